@@ -1,0 +1,58 @@
+# SPDX-License-Identifier: GPL-2.0
+# The targets that people type. The module's own build rules are in Kbuild.
+
+KERNEL ?= stock
+KDIR ?= /lib/modules/$(shell uname -r)/build
+
+# CMD goes to the guest's shell exactly as typed.
+unexport CMD
+vm: export KEVENT_CMD := $(value CMD)
+MAKEOVERRIDES := $(filter-out CMD=%,$(MAKEOVERRIDES))
+
+.PHONY: modules help run vm test lint bench fuzz install deb test-deb clean
+
+modules: ## build kevent.ko for the kernel in KDIR (the default target)
+	@test -d '$(KDIR)' || { echo 'kevent: no kernel build directory $(KDIR);' \
+		'set KDIR, or try `make run`' >&2; exit 1; }
+	@test -e '$(KDIR)/rust/libkernel.rmeta' || { echo 'kevent: $(KDIR) has no Rust metadata;' \
+		'see Documentation/install.rst' >&2; exit 1; }
+	$(MAKE) -C '$(KDIR)' M='$(CURDIR)' modules
+
+help: ## list these targets
+	@sed -n 's/^\([a-z-]*\):.* ## /\1\t/p' Makefile | expand -t 10
+
+run: ## boot Debian's kernel in QEMU and run the demo
+	@scripts/module stock
+	@scripts/cargo build --locked --release -p kevent --example demo
+	@scripts/vm --strict --timeout 300 '$$KEVENT_BUILD/target/release/examples/demo'
+
+vm: ## run CMD='...', or a shell, in a guest [KERNEL=stock|debug|lean]
+	@scripts/module '$(KERNEL)'
+	@scripts/cargo build --quiet --locked --release -p kevent-cli -p kevent-preload
+	@scripts/vm --kernel '$(KERNEL)' "$$KEVENT_CMD"
+
+test: ## run the linters and every test, on the stock and the debug kernel
+	@scripts/test
+
+lint: ## run the linters alone
+	@scripts/lint
+
+bench: ## compare kevent with epoll and io_uring [JSON=file]
+	@scripts/bench $(if $(JSON),--json '$(JSON)')
+
+fuzz: ## fuzz the module on the debug kernel [MINUTES=10] [SEED=n]
+	@scripts/fuzz '$(or $(MINUTES),10)' $(SEED)
+
+install: ## install the libraries, command and udev rule [PREFIX=/usr/local] [DESTDIR=]
+	@PREFIX='$(PREFIX)' DESTDIR='$(DESTDIR)' scripts/install
+
+deb: ## build the Debian packages into dist/
+	@scripts/deb
+
+test-deb: ## install the packages into a clean Debian 13, boot it and test it
+	@scripts/test-deb
+
+clean: ## remove this checkout's build products; keep toolchain and kernels
+	@bash -c '. scripts/lib.sh && rm -rf "$$out"'
+	@rm -rf dist
+	@if test -e kevent.ko; then $(MAKE) -C '$(KDIR)' M='$(CURDIR)' clean; fi
