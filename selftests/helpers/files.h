@@ -1,0 +1,216 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/* Descriptors to watch. All sockets are local or on the loopback interface. */
+#ifndef HELPERS_FILES_H
+#define HELPERS_FILES_H
+
+#include <fcntl.h>
+#include <netinet/in.h>
+#include <poll.h>
+#include <sys/epoll.h>
+#include <sys/eventfd.h>
+#include <sys/socket.h>
+
+#include "base.h"
+
+/* A descriptor number that no test opens. */
+#define CLOSED_FD 999999
+
+/* The end to watch, and the end that makes it readable. */
+struct pair {
+	int near;
+	int far;
+};
+
+static inline struct pair unix_pair_of(int type)
+{
+	int fds[2];
+
+	must(socketpair(AF_UNIX, type, 0, fds));
+	return (struct pair){ fds[0], fds[1] };
+}
+
+static inline struct pair unix_pair(void)
+{
+	return unix_pair_of(SOCK_STREAM);
+}
+
+static inline struct pair pipe_pair(void)
+{
+	int fds[2];
+
+	must(pipe(fds));
+	return (struct pair){ fds[0], fds[1] };
+}
+
+static inline int loopback_socket(int type)
+{
+	struct sockaddr_in any_port = {
+		.sin_family = AF_INET,
+		.sin_addr.s_addr = htonl(INADDR_LOOPBACK),
+	};
+	int fd = must(socket(AF_INET, type, 0));
+
+	must(bind(fd, (struct sockaddr *)&any_port, sizeof(any_port)));
+	return fd;
+}
+
+/* connect() to the address of the socket `peer`. */
+static inline int connect_to(int fd, int peer)
+{
+	struct sockaddr_storage name;
+	socklen_t size = sizeof(name);
+
+	must(getsockname(peer, (struct sockaddr *)&name, &size));
+	return connect(fd, (struct sockaddr *)&name, size);
+}
+
+static inline int tcp_listener(void)
+{
+	int fd = loopback_socket(SOCK_STREAM);
+
+	must(listen(fd, 128));
+	return fd;
+}
+
+static inline int tcp_client(int listener)
+{
+	int fd = must(socket(AF_INET, SOCK_STREAM, 0));
+
+	must(connect_to(fd, listener));
+	return fd;
+}
+
+static inline struct pair tcp_pair(void)
+{
+	int listener = tcp_listener();
+	struct pair pair = { .far = tcp_client(listener) };
+
+	pair.near = must(accept(listener, NULL, NULL));
+	close(listener);
+	return pair;
+}
+
+static inline struct pair udp_pair(void)
+{
+	struct pair pair = { loopback_socket(SOCK_DGRAM), loopback_socket(SOCK_DGRAM) };
+
+	must(connect_to(pair.near, pair.far));
+	must(connect_to(pair.far, pair.near));
+	return pair;
+}
+
+/* Closes a TCP socket so that its peer sees ECONNRESET. */
+static inline void tcp_reset(int fd)
+{
+	struct linger at_once = { .l_onoff = 1 };
+
+	must(setsockopt(fd, SOL_SOCKET, SO_LINGER, &at_once, sizeof(at_once)));
+	close(fd);
+}
+
+static inline void put_byte(int fd)
+{
+	check(write(fd, "x", 1) == 1);
+}
+
+static inline void get_byte(int fd)
+{
+	char byte;
+
+	check(read(fd, &byte, 1) == 1);
+}
+
+/* Sends until the socket would block, and returns the bytes sent. */
+static inline size_t fill_socket(int fd)
+{
+	static const char zeros[1 << 16];
+	size_t total = 0;
+	ssize_t sent;
+
+	while ((sent = send(fd, zeros, sizeof(zeros), MSG_DONTWAIT)) > 0)
+		total += sent;
+	check(errno == EAGAIN);
+	return total;
+}
+
+static inline void drain_socket(int fd, size_t bytes)
+{
+	static char sink[1 << 16];
+
+	while (bytes)
+		bytes -= must(read(fd, sink, bytes < sizeof(sink) ? bytes : sizeof(sink)));
+}
+
+/* An eventfd, readable if `count` is not 0. */
+static inline int counter(unsigned int count)
+{
+	return must(eventfd(count, EFD_NONBLOCK));
+}
+
+static inline void bump(int fd)
+{
+	must(eventfd_write(fd, 1));
+}
+
+static inline void clear(int fd)
+{
+	eventfd_t count;
+
+	must(eventfd_read(fd, &count));
+}
+
+static inline void add_file_flags(int fd, int flags)
+{
+	must(fcntl(fd, F_SETFL, must(fcntl(fd, F_GETFL)) | flags));
+}
+
+/* What poll() reports of `events` within `timeout` nanoseconds. */
+static inline int polled(int fd, short events, uint64_t timeout)
+{
+	struct pollfd entry = { .fd = fd, .events = events };
+
+	must(poll(&entry, 1, timeout / MSEC));
+	return entry.revents;
+}
+
+static inline bool readable(int fd)
+{
+	return polled(fd, POLLIN, 0) & POLLIN;
+}
+
+static inline bool becomes_readable(int fd)
+{
+	return polled(fd, POLLIN, PATIENCE) & POLLIN;
+}
+
+static inline int epoll_add(int epoll, int fd, uint32_t events)
+{
+	struct epoll_event event = { .events = events, .data.fd = fd };
+
+	return epoll_ctl(epoll, EPOLL_CTL_ADD, fd, &event);
+}
+
+static inline const char *temp_root(void)
+{
+	return getenv("TMPDIR") ?: "/tmp";
+}
+
+/* Reads the start of a file as a string. */
+static inline char *read_text(const char *path, char *text, size_t size)
+{
+	int fd = must(open(path, O_RDONLY));
+
+	text[must(read(fd, text, size - 1))] = '\0';
+	close(fd);
+	return text;
+}
+
+static inline void write_text(const char *path, const char *text)
+{
+	int fd = must(open(path, O_WRONLY));
+
+	must(write(fd, text, strlen(text)));
+	close(fd);
+}
+
+#endif
