@@ -50,6 +50,7 @@ deb: ## build the Debian packages into dist/
 	@scripts/deb
 
 test-deb: ## install the packages into a clean Debian 13, boot it and test it
+	@scripts/module stock samples
 	@scripts/test-deb
 
 clean: ## remove this checkout's build products; keep toolchain and kernels
