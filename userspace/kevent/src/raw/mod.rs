@@ -270,7 +270,7 @@ pub fn error(record: &ukevent) -> Option<io::Error> {
 }
 
 #[inline]
-fn check(result: libc::c_int) -> io::Result<usize> {
+pub(crate) fn check(result: libc::c_int) -> io::Result<usize> {
     usize::try_from(result).map_err(|_| io::Error::last_os_error())
 }
 
