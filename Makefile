@@ -37,8 +37,8 @@ test: ## run the linters and every test, on the stock and the debug kernel
 lint: ## run the linters alone
 	@scripts/lint
 
-bench: ## compare kevent with epoll and io_uring [JSON=file]
-	@scripts/bench $(if $(JSON),--json '$(JSON)')
+bench: ## compare kevent with epoll and io_uring [JSON=file] [DOCS=1]
+	@scripts/bench $(if $(JSON),--json '$(JSON)') $(if $(DOCS),--docs)
 
 fuzz: ## fuzz the module on the debug kernel [MINUTES=10] [SEED=n]
 	@scripts/fuzz '$(or $(MINUTES),10)' $(SEED)

@@ -1,0 +1,62 @@
+// SPDX-License-Identifier: MIT OR Apache-2.0
+//! One user event is posted by a call that any thread could make, and then
+//! collected in the cheapest way.
+
+use std::io::Write;
+use std::os::fd::AsRawFd;
+
+use anyhow::{Result, ensure};
+use io_uring::IoUring;
+use io_uring::opcode::MsgRingData;
+use io_uring::squeue::Flags;
+use io_uring::types::Fd;
+use kevent::sys::*;
+
+use super::{Workload, one_by_one};
+use crate::api::{EagerQueue, Epoll, Trigger, Uring, Watcher, record};
+use crate::os;
+
+const LOST: &str = "a posted event did not arrive";
+
+pub fn kevent() -> Result<Box<dyn Workload>> {
+    let EagerQueue { queue, ring } = EagerQueue::new(Trigger::Edge)?;
+    let mut post = [record(KEVENT_USER, 1)];
+    queue.control(KEVENT_CTL_ADD, &mut post)?;
+    post[0].event = 1;
+    Ok(one_by_one(move || {
+        post[0].ext[0] += 1;
+        queue.control(KEVENT_CTL_POST, &mut post)?;
+        let word = ring.pop().map(|event| event.ret_data[0]);
+        ensure!(word == Some(post[0].ext[0] as u32), LOST);
+        Ok(())
+    }))
+}
+
+/// An edge watch saves reading the eventfd.
+pub fn epoll() -> Result<Box<dyn Workload>> {
+    let mut eventfd = os::eventfd()?;
+    let mut epoll = Epoll::new(Trigger::Edge)?;
+    epoll.add(&[eventfd.as_raw_fd()])?;
+    Ok(one_by_one(move || {
+        eventfd.write_all(&1u64.to_ne_bytes())?;
+        ensure!(epoll.collect(0, |_| Ok(()))? == 1, LOST);
+        Ok(())
+    }))
+}
+
+/// The receiver does not defer task work, which saves it a system call.
+pub fn io_uring() -> Result<Box<dyn Workload>> {
+    let mut sender = Uring::open()?;
+    let mut receiver = IoUring::new(8)?;
+    let mut word = 0;
+    Ok(one_by_one(move || {
+        word += 1;
+        let message = MsgRingData::new(Fd(receiver.as_raw_fd()), 0, word, None);
+        // SAFETY: a message points to no memory.
+        unsafe { sender.push([message.build().flags(Flags::SKIP_SUCCESS)]) }?;
+        sender.enter(0)?;
+        let got = receiver.completion().next().map(|done| done.user_data());
+        ensure!(got == Some(word), LOST);
+        Ok(())
+    }))
+}
