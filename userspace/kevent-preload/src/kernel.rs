@@ -1,0 +1,125 @@
+// SPDX-License-Identifier: MIT OR Apache-2.0
+//! System calls that bypass libc, whose `syscall` is ours and whose wrappers
+//! would change `errno`.
+
+use std::ffi::{c_int, c_long};
+use std::ptr;
+
+use kevent::sys::KEVENT_TIMEOUT_FOREVER;
+use syscalls::{Errno, Sysno};
+
+pub type Result<T = usize> = std::result::Result<T, Errno>;
+
+const PTHREAD_CANCEL_ASYNCHRONOUS: c_int = 1;
+const NANOS_PER_SECOND: u64 = 1_000_000_000;
+
+unsafe extern "C-unwind" {
+    fn pthread_setcanceltype(kind: c_int, old: *mut c_int) -> c_int;
+}
+
+/// Makes any system call.
+///
+/// # Safety
+///
+/// The arguments must suit the call.
+#[inline]
+pub unsafe fn call(number: usize, [a, b, c, d, e, f]: [usize; 6]) -> Result {
+    // SAFETY: the caller's promise.
+    Errno::from_ret(unsafe { syscalls::raw::syscall6(number, a, b, c, d, e, f) })
+}
+
+/// Whether a wait is a cancellation point.
+#[derive(Clone, Copy)]
+pub enum Cancel {
+    Allowed,
+    Never,
+}
+
+impl Cancel {
+    /// Makes a call that may sleep.
+    ///
+    /// # Safety
+    ///
+    /// The arguments must suit the call, and no caller may hold a value with a
+    /// destructor.
+    #[inline]
+    pub unsafe fn call(self, number: Sysno, arguments: [usize; 6]) -> Result {
+        // SAFETY: the caller's promise.
+        unsafe {
+            match self {
+                Self::Allowed => cancellable(number as usize, arguments),
+                Self::Never => call(number as usize, arguments),
+            }
+        }
+    }
+
+    /// An ioctl that may sleep.
+    ///
+    /// # Safety
+    ///
+    /// As for [`call`](Self::call).
+    #[inline]
+    pub unsafe fn ioctl<T>(self, fd: c_int, request: libc::Ioctl, args: &mut T) -> Result {
+        let arguments = [fd as _, request as _, ptr::from_mut(args) as _, 0, 0, 0];
+        // SAFETY: the caller's promise.
+        unsafe { self.call(Sysno::ioctl, arguments) }
+    }
+}
+
+/// Unwinding can start at any instruction in here. That works only in a frame
+/// without landing pads, so it must not be merged into another.
+#[inline(never)]
+unsafe fn cancellable(number: usize, arguments: [usize; 6]) -> Result {
+    let mut before = 0;
+    // SAFETY: `before` is writable; the rest is the promise made to `Cancel::call`.
+    unsafe {
+        pthread_setcanceltype(PTHREAD_CANCEL_ASYNCHRONOUS, &mut before);
+        let result = call(number, arguments);
+        pthread_setcanceltype(before, &mut before);
+        result
+    }
+}
+
+/// Puts a result the way libc does.
+#[inline]
+pub fn to_c(result: Result) -> c_long {
+    result.map_or_else(
+        |errno| {
+            // SAFETY: the location is this thread's errno.
+            unsafe { *libc::__errno_location() = errno.into_raw() };
+            -1
+        },
+        |value| value as c_long,
+    )
+}
+
+/// The nanoseconds in a timeout of `poll` or `epoll_wait`.
+#[inline]
+pub fn from_millis(millis: c_int) -> u64 {
+    u64::try_from(millis).map_or(KEVENT_TIMEOUT_FOREVER, |millis| millis * 1_000_000)
+}
+
+/// The nanoseconds in a timeout, or `None` if it is not valid.
+pub fn from_timespec(time: Option<libc::timespec>) -> Option<u64> {
+    let Some(time) = time else {
+        return Some(KEVENT_TIMEOUT_FOREVER);
+    };
+    let seconds = u64::try_from(time.tv_sec).ok()?;
+    let nanos = u64::try_from(time.tv_nsec).ok()?;
+    (nanos < NANOS_PER_SECOND).then(|| {
+        seconds
+            .saturating_mul(NANOS_PER_SECOND)
+            .saturating_add(nanos)
+    })
+}
+
+/// `CLOCK_MONOTONIC`, in nanoseconds.
+pub fn now() -> u64 {
+    let mut time = libc::timespec {
+        tv_sec: 0,
+        tv_nsec: 0,
+    };
+    // SAFETY: `time` is writable, so the call cannot fail.
+    unsafe { libc::clock_gettime(libc::CLOCK_MONOTONIC, &mut time) };
+    from_timespec(Some(time)).unwrap_or(0)
+}

@@ -1,0 +1,224 @@
+// SPDX-License-Identifier: MIT OR Apache-2.0
+//! The core of `poll` and `select`: a queue that lasts for one call.
+//!
+//! A queue kept from call to call would be faster, but the program could close
+//! its descriptor, share it with a child, or change what the numbers in it mean.
+
+use std::ffi::{c_int, c_void};
+use std::mem::MaybeUninit;
+
+use kevent::sys::*;
+use libc::sigset_t;
+use syscalls::{Errno, Sysno, syscall};
+
+use crate::device::{self, Notice};
+use crate::kernel::{self, Cancel, Result};
+
+/// Records in each ioctl. They are on the stack, which may be a signal handler's.
+const BATCH: usize = 16;
+/// What a file that cannot be polled is ready for.
+const ALWAYS: u32 = (libc::POLLIN | libc::POLLOUT | libc::POLLRDNORM | libc::POLLWRNORM) as u32;
+
+#[derive(Clone, Copy)]
+pub struct Interest {
+    /// Its place in the set.
+    pub key: u32,
+    pub fd: c_int,
+    /// The bits that count. Without `POLLNVAL`, a bad descriptor is an error.
+    pub bits: u32,
+}
+
+/// The descriptors of a call, and the place for its results.
+pub trait Set {
+    fn interests(&self) -> impl Iterator<Item = Interest>;
+
+    /// Makes way for the results. The interests are not read after this.
+    fn clear(&mut self);
+
+    /// Notes that an interest in `wanted` found `ready`, and returns what that
+    /// adds to the call's result.
+    fn report(&mut self, key: u32, wanted: u32, ready: u32) -> usize;
+}
+
+/// The time on `CLOCK_MONOTONIC` at which a timeout that starts now ends.
+pub fn deadline(timeout: u64) -> u64 {
+    kernel::now().saturating_add(timeout)
+}
+
+/// Waits for `set`. `None` leaves the call to the kernel, and `set` untouched.
+///
+/// # Safety
+///
+/// No caller may hold a value with a destructor.
+pub unsafe fn scan(set: &mut impl Set, deadline: u64, mask: *const sigset_t) -> Option<Result> {
+    // With nothing to watch, the call is a sleep.
+    set.interests().next()?;
+    let queue = match device::open(libc::O_CLOEXEC) {
+        Ok(queue) => Queue(queue?),
+        Err(errno) if device::is_shortage(errno) => return give_up(errno),
+        Err(errno) => return Some(Err(errno)),
+    };
+    let mut cleanup = MaybeUninit::uninit();
+    // SAFETY: `cleanup` stays in place until it is popped, or until glibc leaves
+    // this frame and pops it itself. `wait` has the caller's promise.
+    unsafe {
+        _pthread_cleanup_push(cleanup.as_mut_ptr(), close, queue.0 as usize as _);
+        let result = match queue.watch(set) {
+            Ok(watches) => Some(queue.wait(set, watches, deadline, mask)),
+            Err(Errno::EBADF) => None,
+            Err(errno) => give_up(errno),
+        };
+        _pthread_cleanup_pop(cleanup.as_mut_ptr(), 1);
+        result
+    }
+}
+
+/// For failures that `poll` and `select` have no way to report.
+fn give_up(errno: Errno) -> Option<Result> {
+    static NOTICE: Notice = Notice::new();
+
+    NOTICE.print(
+        "a queue cannot serve a poll or select",
+        errno,
+        "such calls go to the kernel",
+    );
+    None
+}
+
+/// `struct _pthread_cleanup_buffer`.
+type Cleanup = [usize; 4];
+
+// glibc runs a handler of this older kind on `longjmp` as well as on cancellation.
+unsafe extern "C" {
+    fn _pthread_cleanup_push(at: *mut Cleanup, run: extern "C" fn(*mut c_void), with: *mut c_void);
+    fn _pthread_cleanup_pop(at: *mut Cleanup, run: c_int);
+}
+
+extern "C" fn close(queue: *mut c_void) {
+    // SAFETY: the descriptor is the one that `scan` opened, and this runs once.
+    let _ = unsafe { syscall!(Sysno::close, queue) };
+}
+
+/// Whether a file is anonymous, as an io_uring is. Such a file may be pollable
+/// although the queue refuses it.
+fn is_anonymous(fd: c_int) -> Result<bool> {
+    let mut status = MaybeUninit::<libc::statx>::uninit();
+    let (path, flags, into) = (c"".as_ptr(), libc::AT_EMPTY_PATH, status.as_mut_ptr());
+    // SAFETY: the path is a C string, and a call that succeeds fills in `status`.
+    let status = unsafe {
+        syscall!(Sysno::statx, fd, path, flags, libc::STATX_TYPE, into)?;
+        status.assume_init()
+    };
+    Ok(libc::mode_t::from(status.stx_mode) & libc::S_IFMT == 0)
+}
+
+/// A watch's `user` holds the key of its interest and, below that, the bits.
+struct Queue(c_int);
+
+impl Queue {
+    /// Adds a watch for each interest, and returns how many.
+    fn watch(&self, set: &impl Set) -> Result {
+        let mut records = set.interests().map(|interest| ukevent {
+            // The queue may have got the number of a descriptor that is not open.
+            id: kevent_id::new(if interest.fd == self.0 {
+                c_int::MAX
+            } else {
+                interest.fd
+            } as u32),
+            type_: KEVENT_POLL,
+            event: interest.bits & device::READINESS,
+            // A hang-up that does not count must not be reported over and over.
+            req_flags: KEVENT_REQ_ET,
+            user: (u64::from(interest.key) << 32) | u64::from(interest.bits),
+            ..Default::default()
+        });
+        let mut batch = [ukevent::default(); BATCH];
+        let mut watches = 0;
+        loop {
+            let slots = batch.iter_mut().zip(&mut records);
+            let count = slots.map(|(slot, record)| *slot = record).count();
+            if count == 0 {
+                return Ok(watches);
+            }
+            if device::control(self.0, KEVENT_CTL_ADD, &mut batch[..count])? > 0 {
+                batch[..count]
+                    .iter()
+                    .try_for_each(|record| self.mend(record))?;
+            }
+            watches += count;
+        }
+    }
+
+    /// If a watch broke, lets a user event report what `poll` would.
+    fn mend(&self, record: &ukevent) -> Result<()> {
+        const INVALID: u32 = libc::POLLNVAL as u32;
+
+        let event = match device::error(record) {
+            None => return Ok(()),
+            Some(Errno::EBADF) if record.user as u32 & INVALID != 0 => INVALID,
+            Some(Errno::EPERM) if !is_anonymous(record.id.raw[0] as c_int)? => ALWAYS,
+            Some(errno) => return Err(errno),
+        };
+        let mut stand_in = [ukevent {
+            type_: KEVENT_USER,
+            event,
+            user: record.user,
+            ..Default::default()
+        }];
+        for cmd in [KEVENT_CTL_ADD, KEVENT_CTL_POST] {
+            device::control(self.0, cmd, &mut stand_in)?;
+            device::error(&stand_in[0]).map_or(Ok(()), Err)?;
+        }
+        Ok(())
+    }
+
+    /// Waits for an event that counts, then reports all that are there.
+    unsafe fn wait(
+        &self,
+        set: &mut impl Set,
+        watches: usize,
+        deadline: u64,
+        mask: *const sigset_t,
+    ) -> Result {
+        let mut events = [ukevent::default(); BATCH];
+        // Events are first in, first out, so `watches` of them cover every watch.
+        let (mut found, mut unseen) = (0, watches);
+        loop {
+            let mut args = kevent_get_args {
+                min_nr: (found == 0).into(),
+                max_nr: BATCH as u32,
+                timeout: deadline,
+                events: events.as_mut_ptr() as u64,
+                flags: KEVENT_WAIT_ABSTIME,
+                sigmask: mask as u64,
+                ..Default::default()
+            };
+            // SAFETY: `events` is writable for `max_nr` records, the kernel checks
+            // `mask`, and `scan` has its caller's promise about destructors.
+            let count = unsafe { Cancel::Allowed.ioctl(self.0, KEVENT_IOC_GET_EVENTS, &mut args) };
+            let count = if found == 0 {
+                count?
+            } else {
+                count.unwrap_or(0)
+            };
+            for event in events.iter().take(count) {
+                let (key, wanted) = ((event.user >> 32) as u32, event.user as u32);
+                if event.event & wanted != 0 {
+                    if found == 0 {
+                        set.clear();
+                    }
+                    found += set.report(key, wanted, event.event & wanted);
+                }
+            }
+            if found > 0 {
+                unseen = unseen.saturating_sub(count);
+                if count < BATCH || unseen == 0 {
+                    return Ok(found);
+                }
+            } else if count == 0 {
+                set.clear();
+                return Ok(0);
+            }
+        }
+    }
+}
