@@ -5,7 +5,7 @@
 //! Add [`Watch`]es to a [`Queue`], and take [`Event`]s with a [`Waiter`]. This
 //! is an echo server that stops after a while:
 //!
-//! ```
+//! ```standalone_crate
 //! use kevent::{Queue, Timer, Watch};
 //! use std::collections::HashMap;
 //! use std::io::{Read, Write};

@@ -8,7 +8,7 @@ use crate::sys::*;
 /// A name for one of the 16 classes of message codes. A code's top four bits
 /// are its class. Sender and receiver agree on it by sharing the constant.
 ///
-/// ```
+/// ```standalone_crate
 /// use kevent::Class;
 ///
 /// const CLOCK: Class = Class::new("clock", 3);

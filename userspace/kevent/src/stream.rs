@@ -16,7 +16,7 @@ use crate::{Event, Queue, Waiter};
 
 /// A queue's events as a [`Stream`] that never ends. Needs the `tokio` feature.
 ///
-/// ```
+/// ```standalone_crate
 /// use kevent::{EventStream, Queue, Timer, Watch};
 /// use std::time::Duration;
 ///
@@ -28,7 +28,8 @@ use crate::{Event, Queue, Waiter};
 /// for _ in 0..3 {
 ///     assert_eq!(events.next_event().await?.token, 7);
 /// }
-/// # Ok::<(), std::io::Error>(()) })
+/// # Ok::<(), std::io::Error>(()) })?;
+/// # Ok::<(), std::io::Error>(())
 /// ```
 ///
 /// A task can move between threads, so messages and signals for one thread

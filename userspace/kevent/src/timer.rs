@@ -7,7 +7,7 @@ use crate::sys::*;
 
 /// The schedule of a [`Watch::timer`](crate::Watch::timer). It never fires early.
 ///
-/// ```
+/// ```standalone_crate
 /// use kevent::{Kind, Queue, Timer, Watch};
 /// use std::time::{Duration, Instant};
 ///

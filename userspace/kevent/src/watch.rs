@@ -19,7 +19,7 @@ pub(crate) const REMOVE_AT_FIRST_EVENT: u64 = 1;
 /// A watch is level-triggered unless it says otherwise: it is reported again
 /// and again while its source stays ready.
 ///
-/// ```
+/// ```standalone_crate
 /// use kevent::{Queue, SocketEvents, Watch};
 ///
 /// let listener = std::net::TcpListener::bind("127.0.0.1:0")?;

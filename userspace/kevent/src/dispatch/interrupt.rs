@@ -85,7 +85,7 @@ impl Dispatcher {
     /// late signal does no harm. Handlers do not interrupt each other, a source
     /// that stays ready starves `background`, and a handler's panic aborts.
     ///
-    /// ```
+    /// ```standalone_crate
     /// use kevent::dispatch::Dispatcher;
     /// use kevent::{Queue, Timer, Watch};
     /// use std::sync::atomic::{AtomicBool, Ordering::Relaxed};

@@ -74,7 +74,7 @@ impl Inbox {
 
 /// Messages. The methods that take a [`Target`] fail with `NotFound` if it has no handler.
 ///
-/// ```
+/// ```standalone_crate
 /// use kevent::dispatch::Dispatcher;
 /// use kevent::{Class, Queue};
 /// use std::time::Duration;

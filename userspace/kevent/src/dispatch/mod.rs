@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 //! A callback for each watch, in place of a loop that matches on tokens.
 //!
-//! ```
+//! ```standalone_crate
 //! use kevent::dispatch::Dispatcher;
 //! use kevent::{Queue, Timer, Watch};
 //! use std::time::Duration;

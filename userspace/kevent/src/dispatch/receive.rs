@@ -18,7 +18,7 @@ impl Dispatcher {
     /// the buffer full is such an error: `ENOBUFS`. The handler is then dropped,
     /// so if it owns the socket, that closes.
     ///
-    /// ```
+    /// ```standalone_crate
     /// use kevent::Queue;
     /// use kevent::dispatch::Dispatcher;
     /// use std::io::Write;

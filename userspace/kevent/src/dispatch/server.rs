@@ -53,7 +53,7 @@ impl Scheduling {
 
 /// A thread that runs a [`Dispatcher`]. Dropping it stops the thread and waits for it.
 ///
-/// ```
+/// ```standalone_crate
 /// use kevent::dispatch::{Scheduling, Server};
 /// use kevent::{Messages, Queue};
 /// use std::{sync::mpsc, thread};
@@ -69,7 +69,8 @@ impl Scheduling {
 ///
 /// queue.send_message(server.thread_id(), 1, [2, 3])?;
 /// assert_eq!(sums.recv(), Ok(5));
-/// server.stop()
+/// server.stop()?;
+/// # Ok::<(), std::io::Error>(())
 /// ```
 #[derive(Debug)]
 #[must_use = "dropping a server stops it"]

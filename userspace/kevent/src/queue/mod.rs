@@ -95,7 +95,7 @@ impl Queue {
     /// Triggers a [`Watch::user`]. Until the event is fetched, further posts add
     /// their `bits` to it and replace its `data`.
     ///
-    /// ```
+    /// ```standalone_crate
     /// use kevent::{Kind, Queue, Watch};
     ///
     /// let queue = Queue::new()?;
@@ -116,7 +116,7 @@ impl Queue {
     /// [`Kind::HandleClosed`](crate::Kind::HandleClosed). Once the watch is
     /// removed, the client sees a hang-up.
     ///
-    /// ```
+    /// ```standalone_crate
     /// use kevent::{Kind, PollEvents, Queue, Watch};
     ///
     /// let (daemon, client) = (Queue::new()?, Queue::new()?);
@@ -151,7 +151,7 @@ impl Queue {
 
     /// Sends a message to a process or a [thread](crate::thread_id).
     ///
-    /// ```
+    /// ```standalone_crate
     /// use kevent::{Kind, Queue, Watch};
     ///
     /// let queue = Queue::new()?;

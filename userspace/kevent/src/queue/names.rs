@@ -37,7 +37,7 @@ impl Queue {
     /// Empties the log of a directory's watch, calling `each` on the names in
     /// the order of their changes. A watch that has ended has none.
     ///
-    /// ```
+    /// ```standalone_crate
     /// use kevent::{InodeEvents, Log, Queue, Watch};
     /// use std::fs::{self, File};
     ///
@@ -52,7 +52,8 @@ impl Queue {
     /// let log = queue.read_names(event.watch, |entry| created.push(entry.name.to_owned()))?;
     /// assert_eq!(created, ["new"]);
     /// assert_eq!(log, Log::Complete);
-    /// # fs::remove_dir_all(dir)
+    /// # fs::remove_dir_all(dir)?;
+    /// # Ok::<(), std::io::Error>(())
     /// ```
     pub fn read_names(&self, watch: WatchId, mut each: impl FnMut(Name<'_>)) -> io::Result<Log> {
         match self.shared.check(watch, KEVENT_INODE) {

@@ -31,7 +31,7 @@ pub enum RingMode {
 
 /// The options of a new [`Queue`].
 ///
-/// ```
+/// ```standalone_crate
 /// use kevent::{Queue, RingMode, Watch};
 ///
 /// let queue = Queue::builder().ring(RingMode::Eager, 256).open()?;

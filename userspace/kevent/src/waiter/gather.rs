@@ -14,7 +14,7 @@ use crate::{Readiness, Rejected, Watch, WatchId, invalid};
 /// as a [`Kind::Failed`](crate::Kind::Failed) event of its watch. The methods of
 /// the same names on [`Queue`](crate::Queue) say what each does.
 ///
-/// ```
+/// ```standalone_crate
 /// use kevent::{Queue, Timer, Watch};
 /// use std::time::Duration;
 ///
@@ -85,7 +85,7 @@ impl Waiter {
     /// Has a [`Watch::recv`] receive once, into the spare capacity of `buffer`.
     /// The buffer comes back in a [`Kind::Received`](crate::Kind::Received).
     ///
-    /// ```
+    /// ```standalone_crate
     /// use kevent::{Kind, Queue, Watch};
     /// use std::os::unix::net::UnixStream;
     ///
