@@ -8,6 +8,7 @@ mod cost;
 mod dispatcher;
 mod examples;
 mod open;
+mod provider;
 mod removal;
 mod sharing;
 mod sources;
