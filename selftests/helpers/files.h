@@ -120,6 +120,24 @@ static inline void get_byte(int fd)
 	check(read(fd, &byte, 1) == 1);
 }
 
+/* Sends one byte with a descriptor attached. */
+static inline void send_descriptor(int socket, int fd)
+{
+	union {
+		struct cmsghdr header;
+		char bytes[CMSG_SPACE(sizeof(fd))];
+	} control = { .header = { CMSG_LEN(sizeof(fd)), SOL_SOCKET, SCM_RIGHTS } };
+	struct msghdr message = {
+		.msg_iov = &(struct iovec){ "x", 1 },
+		.msg_iovlen = 1,
+		.msg_control = &control,
+		.msg_controllen = sizeof(control),
+	};
+
+	memcpy(CMSG_DATA(&control.header), &fd, sizeof(fd));
+	check(sendmsg(socket, &message, 0) == 1);
+}
+
 /* Sends until the socket would block, and returns the bytes sent. */
 static inline size_t fill_socket(int fd)
 {

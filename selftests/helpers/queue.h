@@ -14,6 +14,11 @@
 #define POLL_IN_REC(fd, ...)	REC(KEVENT_POLL, fd, .event = EPOLLIN, __VA_ARGS__)
 #define SOCKET_IN_REC(fd, ...)	REC(KEVENT_SOCKET, fd, .event = KEVENT_SOCKET_RECV, __VA_ARGS__)
 #define USER_REC(id, ...)	REC(KEVENT_USER, id, .event = 1, __VA_ARGS__)
+#define MESSAGE_REC(code, ...)	REC(KEVENT_MESSAGE, code, __VA_ARGS__)
+#define TIMER_REC(id, delay, period, ...) \
+	REC(KEVENT_TIMER, id, .ext = { delay, period }, __VA_ARGS__)
+#define TRANSFER_REC(type, fd, buffer, length, ...) \
+	REC(type, fd, .ext = { addr(buffer), length }, __VA_ARGS__)
 
 static inline int queue_open(void)
 {
@@ -84,6 +89,12 @@ static inline struct ukevent watch(int q, struct ukevent record)
 	errno = add(q, record);
 	check(!errno);
 	return record;
+}
+
+/* Adds a user watch and posts it. */
+static inline void watch_posted(int q, struct ukevent record)
+{
+	check(!post(q, watch(q, record)));
 }
 
 /* A new queue with one watch. */

@@ -44,9 +44,23 @@ static inline bool succeeds(pid_t child)
 	return status == 0;
 }
 
+/* A fork() whose child does not outlive the calling thread. */
+static inline pid_t fork_bound(void)
+{
+	pid_t parent = getpid(), child = must(fork());
+
+	if (child)
+		return child;
+	must(prctl(PR_SET_PDEATHSIG, SIGKILL));
+	/* A parent in another pid namespace reads as 0. */
+	if (getppid() && getppid() != parent)
+		_exit(1);
+	return 0;
+}
+
 /* Runs statements in a new process and gives its pid. They assert with check(). */
 #define in_child(...) ({			\
-	pid_t child_ = must(fork());		\
+	pid_t child_ = fork_bound();		\
 						\
 	if (!child_) {				\
 		__VA_ARGS__;			\
@@ -54,6 +68,28 @@ static inline bool succeeds(pid_t child)
 	}					\
 	child_;					\
 })
+
+/* Waits until a child has exited, and leaves it a zombie. */
+static inline void await_exit(pid_t child)
+{
+	siginfo_t info;
+
+	must(waitid(P_PID, child, &info, WEXITED | WNOWAIT));
+}
+
+/* Runs this program again. Its main() gets the descriptor from fd_after_exec(). */
+static inline void exec_self(int fd)
+{
+	char number[16];
+
+	snprintf(number, sizeof(number), "%d", fd);
+	must(execl("/proc/self/exe", "after-exec", number, NULL));
+}
+
+static inline int fd_after_exec(char **argv)
+{
+	return strcmp(argv[0], "after-exec") ? -1 : atoi(argv[1]);
+}
 
 /* Gives up root for good. */
 static inline void become(uid_t user)
@@ -63,6 +99,8 @@ static inline void become(uid_t user)
 	must(setresuid(user, user, user));
 	/* Or /proc/self would stay root's. */
 	must(prctl(PR_SET_DUMPABLE, 1));
+	/* The change of user cleared what fork_bound() set. */
+	must(prctl(PR_SET_PDEATHSIG, SIGKILL));
 }
 
 /* Enters a new user namespace as its user `inside`, and the namespaces in `others`. */
