@@ -97,6 +97,7 @@ pub const KEVENT_MESSAGE_CLASS_MASK: u32 = 0xf000_0000;
 
 pub const KEVENT_WAIT_ABSTIME: u32 = 0x1;
 pub const KEVENT_WAIT_BLOCK: u32 = 0x2;
+pub const KEVENT_WAIT_EPOLL: u32 = 0x4;
 
 pub const KEVENT_TIMEOUT_FOREVER: u64 = u64::MAX;
 
