@@ -140,6 +140,7 @@ struct kevent_ctl_args {
 /* kevent_get_args.flags and kevent_wait_args.flags */
 #define KEVENT_WAIT_ABSTIME		0x1	/* timeout is a CLOCK_MONOTONIC time */
 #define KEVENT_WAIT_BLOCK		0x2	/* sleep despite O_NONBLOCK */
+#define KEVENT_WAIT_EPOLL		0x4	/* events is a struct epoll_event[] */
 
 #define KEVENT_TIMEOUT_FOREVER		0xffffffffffffffffULL
 

@@ -1,0 +1,117 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The ABI as Rust uses it: everything in `<linux/kevent.h>`, and the record without its unions.
+
+pub(crate) use crate::sys::c::*;
+
+use crate::sys::user::Plain;
+use core::mem::offset_of;
+use kernel::prelude::*;
+
+/// Records or messages in one call.
+pub(crate) const MAX_RECORDS: u32 = 1 << 16;
+
+/// The flags that every type takes.
+pub(crate) const COMMON_FLAGS: u32 = KEVENT_REQ_ONESHOT
+    | KEVENT_REQ_WAKEUP_ONE
+    | KEVENT_REQ_ET
+    | KEVENT_REQ_DISPATCH
+    | KEVENT_REQ_DISABLED
+    | KEVENT_REQ_INHERIT;
+
+/// `struct ukevent`.
+#[derive(Clone, Copy)]
+#[repr(C, align(8))]
+pub(crate) struct Record {
+    pub(crate) id: u64,
+    pub(crate) kind: u32,
+    pub(crate) event: u32,
+    pub(crate) req_flags: u32,
+    pub(crate) ret_flags: u32,
+    pub(crate) ret_data: [u32; 2],
+    pub(crate) user: u64,
+    pub(crate) op: u8,
+    pub(crate) priority: u8,
+    pub(crate) group: u8,
+    pub(crate) reserved: [u8; 5],
+    pub(crate) ext: [u64; 2],
+}
+
+macro_rules! same_offsets {
+    ($($ours:ident: $theirs:ident),*) => {
+        $(static_assert!(offset_of!(Record, $ours) == offset_of!(ukevent, $theirs));)*
+    };
+}
+
+static_assert!(size_of::<Record>() == size_of::<ukevent>());
+same_offsets!(id: id, kind: type_, event: event, req_flags: req_flags, ret_flags: ret_flags);
+same_offsets!(ret_data: ret_data, user: __bindgen_anon_1, op: op, priority: priority);
+same_offsets!(group: group, reserved: reserved, ext: ext);
+
+impl Record {
+    #[inline]
+    pub(crate) fn has(&self, flags: u32) -> bool {
+        self.req_flags & flags != 0
+    }
+
+    /// `id.raw`.
+    #[inline]
+    pub(crate) fn raw_id(&self) -> [u32; 2] {
+        let (low, high) = (self.id as u32, (self.id >> 32) as u32);
+        if cfg!(target_endian = "little") {
+            [low, high]
+        } else {
+            [high, low]
+        }
+    }
+
+    /// Sets `id.raw[0]`, and `id.raw[1]` to 0.
+    pub(crate) fn set_raw_id(&mut self, number: u32) {
+        self.id = u64::from(number) << if cfg!(target_endian = "little") { 0 } else { 32 };
+    }
+
+    /// Puts a 64-bit word in `ret_data`, low half first.
+    #[inline]
+    pub(crate) fn set_word(&mut self, word: u64) {
+        self.ret_data = [word as u32, (word >> 32) as u32];
+    }
+
+    pub(crate) fn set_broken(&mut self, errno: u32) {
+        self.ret_flags |= KEVENT_RET_BROKEN;
+        self.ret_data = [errno, 0];
+    }
+}
+
+impl kevent_id {
+    pub(crate) fn get(self) -> u64 {
+        // SAFETY: Both members of the union are plain integers that fill it.
+        unsafe { self.__bindgen_anon_1.raw_u64 }
+    }
+}
+
+/// An error as the ABI reports it.
+pub(crate) fn errno(error: Error) -> u32 {
+    error.to_errno().unsigned_abs()
+}
+
+macro_rules! plain {
+    ($($name:ty = $size:literal),* $(,)?) => {$(
+        static_assert!(size_of::<$name>() == $size);
+        // SAFETY: The structure holds only integers, whose sizes add up to the size just checked.
+        unsafe impl Plain for $name {}
+    )*};
+}
+
+plain! {
+    Record = 64,
+    kevent_ctl_args = 32,
+    kevent_get_args = 80,
+    kevent_wait_args = 64,
+    kevent_ring_args = 32,
+    kevent_clone_args = 16,
+    kevent_handle_args = 32,
+    kevent_names_args = 48,
+    kevent_message = 32,
+    kevent_send_args = 32,
+    kevent_info = 128,
+}

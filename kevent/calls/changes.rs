@@ -1,0 +1,145 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The three ways to hand in changes: CTL, a change list and `write`.
+
+use super::check_unused;
+use crate::{
+    abi::*,
+    queue::Queue,
+    sys::{
+        file::File,
+        task,
+        user::{bytes_of_mut, Plain, UserAddr},
+    },
+};
+use core::{
+    marker::PhantomData,
+    mem::{offset_of, MaybeUninit},
+};
+use kernel::{iov::IovIterSource, page::PAGE_SIZE, prelude::*};
+
+/// Records that are copied in at once.
+const CHUNK: usize = 8;
+
+/// An array in the caller's memory, into which results are written back.
+pub(super) struct Array<T> {
+    start: UserAddr,
+    len: usize,
+    items: PhantomData<T>,
+}
+
+impl<T: Plain> Array<T> {
+    /// Tries every page, so that a bad array fails the call before any item takes effect. The
+    /// word at offset `result` of an item may be overwritten.
+    #[inline]
+    pub(super) fn new(start: u64, len: u32, result: usize) -> Result<Self> {
+        if len > MAX_RECORDS {
+            return Err(E2BIG);
+        }
+        let array = Self {
+            start: UserAddr::new(start),
+            len: len as usize,
+            items: PhantomData,
+        };
+        let Some(last) = array.len.checked_sub(1) else {
+            return Ok(array);
+        };
+        let end = array.at(last).plus(size_of::<T>() - 1);
+        array.start.plus(result).clear_word()?;
+        if !array.start.shares_page_with(end) {
+            for index in (0..last).step_by(PAGE_SIZE / size_of::<T>()) {
+                array.at(index).plus(result).clear_word()?;
+            }
+            array.at(last).plus(result).clear_word()?;
+            end.read::<u8>()?;
+        }
+        Ok(array)
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.len
+    }
+
+    #[inline]
+    pub(super) fn at(&self, index: usize) -> UserAddr {
+        self.start.plus(index.wrapping_mul(size_of::<T>()))
+    }
+}
+
+impl Array<Record> {
+    #[inline]
+    pub(super) fn of_changes(start: u64, len: u32) -> Result<Self> {
+        Self::new(start, len, offset_of!(Record, ret_flags))
+    }
+
+    /// Applies each record by `command`, or else by its own `op`. Returns how many broke.
+    #[inline(never)]
+    pub(super) fn apply(&self, queue: &Queue, command: Option<u32>) -> Result<u32> {
+        let mut chunk = [const { MaybeUninit::<Record>::uninit() }; CHUNK];
+        let mut changes = queue.changes();
+        let (mut place, mut left, mut broken) = (self.start, self.len, 0u32);
+        while left > 0 {
+            let records = place.read_slice(&mut chunk[..left.min(CHUNK)])?;
+            for record in records {
+                let op = command.unwrap_or(record.op.into());
+                let done = |done: bool| if done { KEVENT_RET_DONE } else { 0 };
+                let result = match changes.apply(op, record) {
+                    Ok(outcome) => [done(outcome.done), outcome.data[0], outcome.data[1]],
+                    Err(error) => {
+                        broken += 1;
+                        [done(op != KEVENT_CTL_ADD) | KEVENT_RET_BROKEN, errno(error), 0]
+                    }
+                };
+                place.plus(offset_of!(Record, ret_flags)).write_words(result)?;
+                place = place.plus(size_of::<Record>());
+            }
+            left = left.saturating_sub(CHUNK);
+            if left > 0 {
+                task::yield_or_die()?;
+            }
+        }
+        Ok(broken)
+    }
+}
+
+pub(super) fn ctl(queue: &Queue, at: UserAddr) -> Result<usize> {
+    let args: kevent_ctl_args = at.read()?;
+    check_unused(0, 0, &args.reserved)?;
+    if args.cmd > KEVENT_CTL_POST {
+        return Err(EINVAL);
+    }
+    queue.count_call();
+    let records = Array::of_changes(args.events, args.num)?;
+    Ok(records.apply(queue, Some(args.cmd))? as usize)
+}
+
+pub(crate) fn write(file: &File, queue: &Queue, from: &mut IovIterSource<'_>) -> Result<usize> {
+    if !file.opened_as_current() {
+        return Err(EPERM);
+    }
+    if from.len() % size_of::<Record>() != 0 {
+        return Err(EINVAL);
+    }
+    if from.len() / size_of::<Record>() > MAX_RECORDS as usize {
+        return Err(E2BIG);
+    }
+    queue.count_call();
+    let mut changes = queue.changes();
+    let mut apply_next = |from: &mut IovIterSource<'_>| {
+        task::yield_or_die()?;
+        let mut record = [Record::zeroed()];
+        if from.copy_from_iter(bytes_of_mut(&mut record)) < size_of::<Record>() {
+            return Err(EFAULT);
+        }
+        changes.apply(record[0].op.into(), &record[0])
+    };
+    let mut applied = 0;
+    while !from.is_empty() {
+        match apply_next(from) {
+            Ok(_) => applied += size_of::<Record>(),
+            Err(error) if applied == 0 => return Err(error),
+            Err(_) => break,
+        }
+    }
+    Ok(applied)
+}

@@ -1,0 +1,171 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The three ways to collect events: GET_EVENTS, WAIT and `read`.
+
+use super::{changes::Array, check_unused};
+use crate::{
+    abi::*,
+    queue::{Call, Queue, RingMode, Sink, Timeout, BATCH},
+    sys::{
+        array::ArrayVec,
+        file::File,
+        signal,
+        timer::Clock,
+        user::{bytes_of, Plain, UserAddr},
+    },
+};
+use core::mem::offset_of;
+use kernel::{iov::IovIterDest, prelude::*};
+
+const WAIT_FLAGS: u32 = KEVENT_WAIT_ABSTIME | KEVENT_WAIT_BLOCK;
+pub(super) const GET_FLAGS: u32 = WAIT_FLAGS | KEVENT_WAIT_EPOLL;
+
+/// `struct epoll_event`, which is packed on x86-64 alone.
+#[derive(Clone, Copy)]
+#[cfg_attr(target_arch = "x86_64", repr(C, packed(4)))]
+#[cfg_attr(not(target_arch = "x86_64"), repr(C))]
+struct EpollEvent {
+    events: u32,
+    #[cfg(not(target_arch = "x86_64"))]
+    padding: u32,
+    data: u64,
+}
+
+// SAFETY: Integers, with the padding made a field where there is any.
+unsafe impl Plain for EpollEvent {}
+
+/// What GET_EVENTS and WAIT have in common.
+struct Terms {
+    min: u32,
+    flags: u32,
+    timeout: u64,
+    sigmask: u64,
+    changes: u64,
+    nr_changes: u32,
+    nr_broken: u32,
+    /// Where `nr_changes` and, just after it, `nr_broken` are written back.
+    counts: UserAddr,
+}
+
+impl Terms {
+    /// Applies the changes and collects the events.
+    #[inline(always)]
+    fn run(&self, file: &File, queue: &Queue, call: &mut Call<'_>) -> Result<usize> {
+        let mask = (self.sigmask != 0).then(|| UserAddr::new(self.sigmask).read());
+        let mask = mask.transpose()?;
+        queue.count_call();
+        let mut broken = 0;
+        if self.nr_changes != 0 || self.nr_broken != 0 {
+            let changes = Array::of_changes(self.changes, self.nr_changes)?;
+            self.counts.write(&[0u32; 2])?;
+            broken = changes.apply(queue, None)?;
+            if broken != 0 {
+                self.counts.write(&[0, broken])?;
+            }
+        }
+        let timeout = match self.timeout {
+            _ if self.min == 0 || broken != 0 => Timeout::Now,
+            _ if self.flags & KEVENT_WAIT_BLOCK == 0 && file.is_nonblocking() => Timeout::Now,
+            0 => Timeout::Now,
+            u64::MAX => Timeout::Never,
+            time if self.flags & KEVENT_WAIT_ABSTIME != 0 => Timeout::At(Clock::Monotonic.at(time)),
+            delay => Timeout::After(delay),
+        };
+        signal::with_mask(mask, || queue.collect(call, self.min, timeout))
+    }
+}
+
+pub(super) fn get_events(file: &File, queue: &Queue, at: UserAddr) -> Result<usize> {
+    let args: kevent_get_args = at.read()?;
+    check_unused(args.flags, GET_FLAGS, &args.reserved)?;
+    let (mode, as_epoll) = (queue.ring_mode(), args.flags & KEVENT_WAIT_EPOLL != 0);
+    if args.min_nr > args.max_nr || mode == RingMode::Eager || (as_epoll && mode != RingMode::None) {
+        return Err(EINVAL);
+    }
+    let max = args.max_nr.min(MAX_RECORDS) as usize;
+    let mut array = UserAddr::new(args.events);
+    array.check(max * if as_epoll { size_of::<EpollEvent>() } else { size_of::<Record>() })?;
+    let ring_count = at.plus(offset_of!(kevent_get_args, ring_count));
+    if args.ring_count != 0 || mode == RingMode::Ordered {
+        ring_count.clear_word()?;
+    }
+
+    let mut put_as_epoll;
+    let sink = match mode {
+        RingMode::Ordered => Sink::ArrayAndRing(array),
+        _ if as_epoll => {
+            put_as_epoll = |events: &[Record]| put_epoll_events(&mut array, events);
+            Sink::Stream(&mut put_as_epoll)
+        }
+        _ => Sink::Array(array),
+    };
+    let mut call = Call::new(sink, max);
+    let terms = Terms {
+        min: args.min_nr,
+        flags: args.flags,
+        timeout: args.timeout,
+        sigmask: args.sigmask,
+        changes: args.changes,
+        nr_changes: args.nr_changes,
+        nr_broken: args.nr_broken,
+        counts: at.plus(offset_of!(kevent_get_args, nr_changes)),
+    };
+    let delivered = terms.run(file, queue, &mut call)?;
+    if call.slots != 0 {
+        // The events have been delivered, so this can no longer fail the call. If it fails, the
+        // count stays 0 and the ring's consumers see them a second time.
+        let first = at.plus(offset_of!(kevent_get_args, ring_first));
+        let _ = first.write(&call.first_slot).and_then(|()| ring_count.write(&call.slots));
+    }
+    Ok(delivered)
+}
+
+fn put_epoll_events(array: &mut UserAddr, events: &[Record]) -> usize {
+    let mut converted = ArrayVec::<EpollEvent, BATCH>::new();
+    for event in events {
+        converted.push(EpollEvent {
+            events: event.event,
+            #[cfg(not(target_arch = "x86_64"))]
+            padding: 0,
+            data: event.ext[0],
+        });
+    }
+    let written = array.write_slice(&converted);
+    *array = array.plus(size_of_val(&*converted));
+    written
+}
+
+pub(super) fn wait(file: &File, queue: &Queue, at: UserAddr) -> Result<usize> {
+    let args: kevent_wait_args = at.read()?;
+    check_unused(args.flags, WAIT_FLAGS, &args.reserved)?;
+    if queue.ring_mode() == RingMode::None {
+        return Err(ENXIO);
+    }
+    let terms = Terms {
+        min: 1,
+        flags: args.flags,
+        timeout: args.timeout,
+        sigmask: args.sigmask,
+        changes: args.changes,
+        nr_changes: args.nr_changes,
+        nr_broken: args.nr_broken,
+        counts: at.plus(offset_of!(kevent_wait_args, nr_changes)),
+    };
+    terms.run(file, queue, &mut Call::new(Sink::Ring, args.num as usize))
+}
+
+pub(crate) fn read(file: &File, queue: &Queue, to: &mut IovIterDest<'_>) -> Result<usize> {
+    let max = (to.len() / size_of::<Record>()).min(MAX_RECORDS as usize);
+    if max == 0 || queue.ring_mode() == RingMode::Eager {
+        return Err(EINVAL);
+    }
+    queue.count_call();
+    let mut put = |events: &[Record]| to.copy_to_iter(bytes_of(events)) / size_of::<Record>();
+    let timeout = if file.is_nonblocking() { Timeout::Now } else { Timeout::Never };
+    match queue.collect(&mut Call::new(Sink::Stream(&mut put), max), 1, timeout) {
+        Ok(0) => Err(EAGAIN),
+        Ok(events) => Ok(events * size_of::<Record>()),
+        Err(error) if error == EINTR => Err(ERESTARTSYS),
+        Err(error) => Err(error),
+    }
+}

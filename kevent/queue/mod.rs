@@ -1,0 +1,234 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The queue. It knows sources only through [`Source`](crate::source::Source).
+//!
+//! # Locks
+//!
+//! | lock    | kind         | guards                                                       |
+//! |---------|--------------|--------------------------------------------------------------|
+//! | `table` | mutex        | the set of watches and their lives; changes; delivery        |
+//! | `scan`  | mutex        | the one walk that checks pending watches and delivers none   |
+//! | `state` | IRQ spinlock | ready lists, waiters, ring, and the place and flags of watches |
+//!
+//! The order is `table`, an epoll's mutex, `scan` (outer queue before inner), a source's own
+//! locks, `state`. Under `state` only the scheduler's locks are taken.
+//!
+//! Delivery polls epoll descriptors with `table` held, and epoll polls queues with its mutex held.
+//! So the queue's `poll` takes `scan` and not `table`, and `scan` is never held while an epoll is
+//! polled. Nor do `mmap`, wake-ups or a file's closing take `table`.
+//!
+//! A watch's settings are written with `table` and `state` held, and can be read with either.
+
+mod account;
+mod announce;
+mod change;
+mod deliver;
+mod fdinfo;
+mod nest;
+mod raise;
+mod ready;
+mod table;
+mod verify;
+mod wait;
+mod watch;
+
+pub(crate) use self::{
+    announce::Relay,
+    change::{Outcome, Request},
+    deliver::{Call, Sink, BATCH},
+    nest::{Edge, MAX_DEPTH},
+    ready::Class,
+    wait::Timeout,
+    watch::{Added, Node, Traits, Watch, WatchPtr},
+};
+
+use self::{account::Account, announce::Announcer, ready::Ready, table::Table, wait::Waiters};
+use crate::{
+    ring::{Fill, Memory, Ring},
+    sys::{
+        cell::Once,
+        lock::{class, IrqLock, KillableMutex},
+    },
+};
+use core::sync::atomic::{AtomicU64, Ordering};
+use kernel::{prelude::*, sync::Arc};
+
+/// # Safety
+///
+/// Called once, before there is a queue.
+pub(crate) unsafe fn init() {
+    // SAFETY: The caller's promise.
+    unsafe {
+        account::ACCOUNTS.init();
+        nest::GRAPH.init();
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum RingMode {
+    None,
+    Ordered,
+    Eager,
+}
+
+/// The bits of `Queue::work`.
+mod work {
+    pub(super) const READY: u8 = 1;
+    pub(super) const PARKED: u8 = 2;
+    pub(super) const DEAD: u8 = 4;
+}
+
+#[pin_data]
+pub(crate) struct Queue {
+    #[pin]
+    state: IrqLock<State>,
+    /// Which of the lists in `state` have members. Like the next two fields, it is written under
+    /// `state` to be read without.
+    work: Once<u8>,
+    ring_mode: Once<u8>,
+    sleepers: Once<u32>,
+    #[pin]
+    table: KillableMutex<Table>,
+    #[pin]
+    scan: KillableMutex<()>,
+    #[pin]
+    announcer: Announcer,
+    closed: Once<bool>,
+    calls: AtomicU64,
+    account: Arc<Account>,
+    /// Never the same for two queues.
+    serial: u64,
+}
+
+struct State {
+    ready: Ready,
+    waiters: Waiters,
+    ring: Option<Ring>,
+    /// Slots promised to the delivery under way, which eager events must leave free.
+    reserved: u32,
+    /// The top priority published since the ring was last empty, while `O_ASYNC` is on.
+    ring_top: u8,
+    /// Counts reports, for the threads that wait for several.
+    arrivals: u64,
+    /// Counts parkings, so that a thread does not sleep on one that it has not looked at.
+    parkings: u64,
+    /// The address of the watch that the holder of `scan` is using.
+    peeking: usize,
+    delivered: u64,
+}
+
+impl State {
+    /// Brings `Queue::work` and the ring's flag into line with the lists.
+    #[inline]
+    fn show_work(&self, queue: &Queue) {
+        let now = self.ready.work();
+        if now != queue.work.get() {
+            queue.work.set(now);
+            if let Some(ring) = &self.ring {
+                ring.set_more(now & !work::DEAD != 0);
+            }
+        }
+    }
+
+    #[inline]
+    fn fill(&self) -> Fill {
+        self.ring.as_ref().map(Ring::fill).unwrap_or_default()
+    }
+}
+
+impl Queue {
+    /// The caller must [`Self::close`] it.
+    pub(crate) fn open() -> Result<Arc<Self>> {
+        static SERIAL: AtomicU64 = AtomicU64::new(0);
+
+        let state = State {
+            ready: Ready::new()?,
+            waiters: Waiters::new(),
+            ring: None,
+            reserved: 0,
+            ring_top: 0,
+            arrivals: 0,
+            parkings: 0,
+            peeking: 0,
+            delivered: 0,
+        };
+        let queue = Account::enrol(|account| {
+            let queue = pin_init!(Self {
+                state <- IrqLock::new(state, class!(c"kevent.state")),
+                work: Once::new(0),
+                ring_mode: Once::new(RingMode::None as u8),
+                sleepers: Once::new(0),
+                table <- KillableMutex::new(Table::new(), class!(c"kevent.table")),
+                scan <- KillableMutex::new((), class!(c"kevent.scan")),
+                announcer <- Announcer::new(),
+                closed: Once::new(false),
+                calls: AtomicU64::new(0),
+                account,
+                serial: SERIAL.fetch_add(1, Ordering::Relaxed),
+            });
+            Arc::pin_init(queue, GFP_KERNEL_ACCOUNT)
+        })?;
+        // SAFETY: The queue is pinned in its `Arc`, which the account keeps until `close`, and it
+        // has no watch yet.
+        unsafe { queue.announcer.start() };
+        Ok(queue)
+    }
+
+    /// Drops every watch, after the last call. Outer queues may keep the empty shell for a while.
+    pub(crate) fn close(&self) {
+        self.closed.set(true);
+        self.table.lock_unkillable().retain(|_| false);
+        drop(self.state.with(|state| state.ring.take()));
+        nest::forget(self);
+        self.announcer.finish();
+        self.account.leave(self);
+    }
+
+    /// The user whom its watches count against.
+    pub(crate) fn uid(&self) -> u32 {
+        self.account.uid
+    }
+
+    pub(crate) fn is_closed(&self) -> bool {
+        self.closed.get()
+    }
+
+    /// Whether a thread is asleep in a call on this queue.
+    #[inline]
+    pub(crate) fn has_sleeper(&self) -> bool {
+        self.sleepers.get() != 0
+    }
+
+    #[inline]
+    pub(crate) fn count_call(&self) {
+        self.calls.fetch_add(1, Ordering::Relaxed);
+    }
+
+    #[inline]
+    pub(crate) fn ring_mode(&self) -> RingMode {
+        match self.ring_mode.get() {
+            mode if mode == RingMode::Eager as u8 => RingMode::Eager,
+            mode if mode == RingMode::Ordered as u8 => RingMode::Ordered,
+            _ => RingMode::None,
+        }
+    }
+
+    pub(crate) fn set_ring(&self, ring: Ring, mode: RingMode) -> Result {
+        // A delivery that began without a ring must end without one.
+        let _table = self.table.lock()?;
+        let mut ring = Some(ring);
+        self.state.with(|state| {
+            if state.ring.is_some() {
+                return Err(EBUSY);
+            }
+            let more = self.work.get() & !work::DEAD != 0;
+            state.ring = ring.take().inspect(|ring| ring.set_more(more));
+            self.ring_mode.set(mode as u8);
+            Ok(())
+        })
+    }
+
+    pub(crate) fn ring_memory(&self) -> Option<Arc<Memory>> {
+        self.state.with(|state| state.ring.as_ref().map(Ring::memory))
+    }
+}

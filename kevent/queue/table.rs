@@ -1,0 +1,203 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The watches of a queue, by `id` and `user`.
+
+use super::watch::{Owned, Watch};
+use crate::sys::task;
+use core::{
+    iter,
+    ptr::NonNull,
+    sync::atomic::{AtomicPtr, Ordering::Relaxed},
+};
+use kernel::{bindings, prelude::*};
+
+const MIN_BUCKETS: usize = 64;
+
+/// What finds one watch again after the borrow that found it has ended.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Key {
+    id: u64,
+    user: u64,
+    address: usize,
+}
+
+impl Watch {
+    pub(super) fn key(&self) -> Key {
+        Key {
+            id: self.id,
+            user: self.user,
+            address: self.address(),
+        }
+    }
+}
+
+/// A chained hash table, seeded so that a user cannot aim at one chain.
+///
+/// # Invariants
+///
+/// Each pointer in `buckets`, and each `chain` reached from one, is null or stands for an [`Owned`].
+/// The number of buckets is 0 or a power of two.
+pub(super) struct Table {
+    buckets: KVVec<AtomicPtr<Watch>>,
+    len: usize,
+    seed: [u64; 2],
+}
+
+impl Table {
+    pub(super) fn new() -> Self {
+        Self {
+            buckets: KVVec::new(),
+            len: 0,
+            // SAFETY: No precondition.
+            seed: [(); 2].map(|()| unsafe { bindings::get_random_u64() }),
+        }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.len
+    }
+
+    #[inline]
+    fn bucket(&self, id: u64, user: u64) -> Option<&AtomicPtr<Watch>> {
+        let fold = |a: u64, b: u64| {
+            let product = u128::from(a) * u128::from(b);
+            product as u64 ^ (product >> 64) as u64
+        };
+        let hash = fold(fold(id ^ self.seed[0], user ^ self.seed[1]), 0x9e37_79b9_7f4a_7c15);
+        self.buckets.get(hash as usize & self.buckets.len().wrapping_sub(1))
+    }
+
+    #[inline]
+    fn follow<'a>(&'a self, link: &AtomicPtr<Watch>) -> Option<&'a Watch> {
+        // SAFETY: The table owns the watch, and frees none while it is borrowed.
+        unsafe { link.load(Relaxed).as_ref() }
+    }
+
+    #[inline]
+    fn chain<'a>(&'a self, bucket: Option<&AtomicPtr<Watch>>) -> impl Iterator<Item = &'a Watch> {
+        let mut at = bucket.and_then(|bucket| self.follow(bucket));
+        iter::from_fn(move || {
+            let watch = at?;
+            at = self.follow(&watch.chain);
+            Some(watch)
+        })
+    }
+
+    /// The watches, of any type, with this `id` and `user`.
+    #[inline]
+    pub(super) fn named(&self, id: u64, user: u64) -> impl Iterator<Item = &Watch> {
+        self.chain(self.bucket(id, user))
+            .filter(move |watch| watch.id == id && watch.user == user)
+    }
+
+    pub(super) fn get(&self, key: Key) -> Result<&Watch> {
+        let mut named = self.named(key.id, key.user);
+        named.find(|watch| watch.key() == key).ok_or(ENOENT)
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = &Watch> {
+        self.buckets.iter().flat_map(|bucket| self.chain(Some(bucket)))
+    }
+
+    /// Lends a watch for as long as the table is.
+    ///
+    /// # Safety
+    ///
+    /// `watch` is on one of the lists of this table's queue. Such a watch is outside the table only
+    /// while it is being added or freed, and then the table is borrowed mutably.
+    #[inline]
+    pub(super) unsafe fn lend<'a>(&'a self, watch: &Watch) -> &'a Watch {
+        // SAFETY: The table owns the watch, and frees none while it is borrowed.
+        unsafe { NonNull::from(watch).as_ref() }
+    }
+
+    /// Makes room for one more watch.
+    ///
+    /// Before it grows, the table drops the watches whose files have closed. That bounds their
+    /// number by that of the live ones, at a constant cost for each ADD.
+    #[inline]
+    pub(super) fn reserve(&mut self) -> Result<Vacancy> {
+        if self.len >= self.buckets.len() {
+            self.sweep();
+            if self.len >= self.buckets.len() / 2 {
+                self.grow()?;
+            }
+        }
+        Ok(Vacancy(()))
+    }
+
+    #[cold]
+    fn grow(&mut self) -> Result {
+        let count = (self.buckets.len() * 2).max(MIN_BUCKETS);
+        let mut buckets = KVVec::with_capacity(count, GFP_KERNEL_ACCOUNT)?;
+        while buckets.len() < count {
+            buckets.push_within_capacity(AtomicPtr::default()).map_err(|_| ENOMEM)?;
+        }
+        self.len = 0;
+        for bucket in &core::mem::replace(&mut self.buckets, buckets) {
+            while let Some(watch) = Self::unchain(bucket) {
+                self.insert(watch, Vacancy(()));
+                task::yield_now();
+            }
+        }
+        Ok(())
+    }
+
+    #[inline]
+    pub(super) fn insert(&mut self, watch: Owned, _: Vacancy) {
+        if let Some(bucket) = self.bucket(watch.id, watch.user) {
+            watch.chain.store(bucket.load(Relaxed), Relaxed);
+            bucket.store(watch.into_raw().as_ptr(), Relaxed);
+            self.len = self.len.wrapping_add(1);
+        }
+    }
+
+    /// Takes the watch that `link`, a link of the table, points to. The table is borrowed mutably.
+    #[inline]
+    fn unchain(link: &AtomicPtr<Watch>) -> Option<Owned> {
+        // SAFETY: The link stood for an owner, and is overwritten below.
+        let watch = unsafe { Owned::from_raw(NonNull::new(link.load(Relaxed))?) };
+        link.store(watch.chain.load(Relaxed), Relaxed);
+        Some(watch)
+    }
+
+    #[inline]
+    pub(super) fn remove(&mut self, key: Key) {
+        let Some(mut link) = self.bucket(key.id, key.user) else {
+            return;
+        };
+        while let Some(watch) = self.follow(link) {
+            if watch.address() == key.address {
+                let watch = Self::unchain(link);
+                self.len = self.len.wrapping_sub(1);
+                return drop(watch);
+            }
+            link = &watch.chain;
+        }
+    }
+
+    pub(super) fn retain(&mut self, keep: impl Fn(&Watch) -> bool) {
+        let mut len = self.len;
+        for mut link in &self.buckets {
+            while let Some(watch) = self.follow(link) {
+                if keep(watch) {
+                    link = &watch.chain;
+                } else {
+                    drop(Self::unchain(link));
+                    len -= 1;
+                }
+                task::yield_now();
+            }
+        }
+        self.len = len;
+    }
+
+    /// Frees every watch that can report nothing more.
+    #[cold]
+    pub(super) fn sweep(&mut self) {
+        self.retain(|watch| !watch.is_finished());
+    }
+}
+
+/// Proof that the table has buckets.
+pub(super) struct Vacancy(());

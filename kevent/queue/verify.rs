@@ -1,0 +1,117 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Finding out whether there are events, without taking them and without `table`.
+
+use super::{
+    ready::{Place, Stage},
+    watch::{flag, Watch},
+    Queue, State,
+};
+use crate::{
+    source::Peeked,
+    sys::task::{self, Task},
+};
+use core::ptr::NonNull;
+use kernel::prelude::*;
+
+/// The events that the caller could take.
+#[derive(Default)]
+pub(super) struct Census {
+    pub(super) count: u32,
+    top: Option<u8>,
+}
+
+/// The walk over the pending watches.
+struct Walk {
+    stage: Stage,
+    /// Watches that keep coming round must not keep it going.
+    steps_left: u64,
+}
+
+impl Queue {
+    /// The top priority, if the queue is readable for the caller, who holds the `scan` locks of
+    /// `depth` outer queues.
+    pub(crate) fn readable(&self, depth: u32) -> Option<u8> {
+        let (pending, in_ring, ring_top) = self.state.with(|state| {
+            let pending = state.ready.len() != 0 || state.ready.parked_len() != 0;
+            (pending, state.fill().unconsumed != 0, state.ring_top)
+        });
+        // A caller that is being killed must not make an outer queue drop a good report.
+        let top = pending.then(|| self.verify(1, depth).map_or(Some(0), |census| census.top));
+        // Another thread may have moved the events into the ring meanwhile.
+        let in_ring = || in_ring || self.state.with(|state| state.fill().unconsumed != 0);
+        top.flatten().or_else(|| in_ring().then_some(ring_top))
+    }
+
+    /// Counts up to `wanted` events, and drops the stale reports on the way.
+    pub(super) fn verify(&self, wanted: u32, depth: u32) -> Result<Census> {
+        let _scan = self.scan.lock_nested(depth)?;
+        let task = Task::current();
+        let mut census = Census::default();
+        let (mut walk, mut at) = self.state.with(|state| {
+            let pending = u64::from(state.ready.len()) + u64::from(state.ready.parked_len());
+            let mut walk = Walk {
+                stage: Stage::START,
+                steps_left: 2 * pending + 16,
+            };
+            state.ready.start_scan();
+            let first = state.step(&mut walk);
+            (walk, first)
+        });
+        while let Some(current) = at {
+            // SAFETY: `State::peeking` names it, so its owner will wait for `scan` to free it.
+            let watch = unsafe { current.as_ref() };
+            let peeked = match walk.steps_left.checked_sub(1) {
+                None => Peeked::Ready(wanted),
+                Some(_) if !watch.suits(task) => Peeked::Unknown,
+                Some(_) => watch.source().peek(depth + 1),
+            };
+            walk.steps_left = walk.steps_left.saturating_sub(1);
+            if let Peeked::Ready(count) = peeked {
+                census.count = census.count.saturating_add(count);
+                census.top = census.top.max(Some(watch.class().priority()));
+            }
+            let stop = census.count >= wanted || task::yield_or_die().is_err();
+            at = self.state.with(|state| {
+                state.peeking = 0;
+                if stop {
+                    return None;
+                }
+                if matches!(peeked, Peeked::Stale) && !state.drop_stale(self, watch) {
+                    return Some(state.guard(current));
+                }
+                state.step(&mut walk)
+            });
+        }
+        task::yield_or_die().map(|()| census)
+    }
+}
+
+impl State {
+    fn step(&mut self, walk: &mut Walk) -> Option<NonNull<Watch>> {
+        let next = self.ready.scan_next(&mut walk.stage)?;
+        Some(self.guard(next))
+    }
+
+    /// Keeps a listed watch alive for the holder of `scan`.
+    fn guard(&mut self, watch: NonNull<Watch>) -> NonNull<Watch> {
+        self.peeking = watch.as_ptr() as usize;
+        // SAFETY: It is on a list, and so alive while `state` is held.
+        let flags = &unsafe { watch.as_ref() }.flags;
+        flags.set(flags.get() & !flag::TOUCHED);
+        watch
+    }
+
+    /// Returns false if the watch was raised meanwhile, and needs another look.
+    fn drop_stale(&mut self, queue: &Queue, watch: &Watch) -> bool {
+        let flags = watch.flags.get();
+        if watch.is_pending() && flags & flag::TOUCHED != 0 {
+            return false;
+        }
+        if watch.is_pending() && flags & flag::TAKEN == 0 {
+            self.ready.shift(watch, Place::Idle);
+            self.show_work(queue);
+        }
+        true
+    }
+}

@@ -1,0 +1,262 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Sleeping until there are events, and choosing whom to wake.
+
+use super::{deliver::Call, watch::Watch, Queue, State};
+use crate::sys::{
+    list::{Link, Linked, List},
+    task::{self, Task},
+    timer::Clock,
+};
+use core::{
+    ptr::NonNull,
+    sync::atomic::{AtomicBool, Ordering},
+};
+use kernel::prelude::*;
+
+/// How long a call may wait.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Timeout {
+    Now,
+    /// Nanoseconds from when it first has to.
+    After(u64),
+    /// A time on the host's monotonic clock.
+    At(i64),
+    Never,
+}
+
+impl Timeout {
+    #[inline]
+    fn deadline(&mut self) -> Option<i64> {
+        let deadline = match *self {
+            Self::Never => return None,
+            Self::Now => 0,
+            Self::After(delay) => Clock::Monotonic.after(delay),
+            Self::At(deadline) => deadline,
+        };
+        *self = Self::At(deadline);
+        Some(deadline)
+    }
+}
+
+/// A sleeping thread, on its own stack.
+struct Waiter {
+    link: Link<Waiter>,
+    task: Task,
+    /// The value of `State::arrivals` that it waits for.
+    wake_at: u64,
+    /// An event in the ring is enough for it.
+    for_ring: bool,
+    /// Taken off the list by a waker, who has finished with it.
+    woken: AtomicBool,
+}
+
+// SAFETY: Others use `task` only while the waiter is listed, and so cannot leave the module.
+unsafe impl Sync for Waiter {}
+
+// SAFETY: Always the same field.
+unsafe impl Linked for Waiter {
+    fn link(&self) -> &Link<Self> {
+        &self.link
+    }
+}
+
+pub(super) struct Waiters {
+    /// The latest first, as its cache is the warmest.
+    asleep: List<Waiter>,
+    /// Threads that have been woken and have yet to look. They need no help.
+    on_the_way: u32,
+    pub(super) wakeups: u64,
+}
+
+impl Waiters {
+    pub(super) fn new() -> Self {
+        Self {
+            asleep: List::new(),
+            on_the_way: 0,
+            wakeups: 0,
+        }
+    }
+
+    /// Notes that a woken thread has come to look.
+    #[inline]
+    pub(super) fn check_in(&mut self, call: &mut Call<'_>) {
+        if call.woken {
+            call.woken = false;
+            self.on_the_way = self.on_the_way.wrapping_sub(1);
+        }
+    }
+
+    #[inline]
+    fn wake_first(&mut self, queue: &Queue, fits: impl Fn(&Waiter) -> bool) {
+        let Some(waiter) = self.asleep.iter().find(|waiter| fits(waiter)).map(NonNull::from) else {
+            return;
+        };
+        // SAFETY: It is on the list, and its thread does not return before it has either seen
+        // `woken` or taken `state`.
+        let waiter = unsafe {
+            self.asleep.remove(waiter.as_ref());
+            waiter.as_ref()
+        };
+        queue.sleepers.set(queue.sleepers.get().wrapping_sub(1));
+        self.on_the_way = self.on_the_way.wrapping_add(1);
+        self.wakeups = self.wakeups.wrapping_add(1);
+        waiter.task.wake();
+        waiter.woken.store(true, Ordering::Release);
+    }
+}
+
+impl State {
+    /// Wakes a thread for a watch that has been raised, unless enough are on their way.
+    pub(super) fn wake_for(&mut self, queue: &Queue, watch: &Watch) {
+        if self.ready.len() > self.waiters.on_the_way {
+            let fits = |waiter: &Waiter| self.arrivals >= waiter.wake_at && watch.suits(waiter.task);
+            self.waiters.wake_first(queue, fits);
+        }
+    }
+
+    /// Wakes a thread that can take a watch which the caller could not.
+    pub(super) fn wake_for_parked(&mut self, queue: &Queue, watch: &Watch, blocked: bool) {
+        self.waiters.wake_first(queue, |waiter| {
+            self.arrivals >= waiter.wake_at && !(blocked && waiter.for_ring) && watch.suits(waiter.task)
+        });
+    }
+
+    /// Wakes a thread if the lines hold more than `except` watches that nobody is coming for.
+    pub(super) fn wake_next(&mut self, queue: &Queue, except: u32) {
+        if self.ready.len() > self.waiters.on_the_way.saturating_add(except) {
+            self.waiters.wake_first(queue, |waiter| self.arrivals >= waiter.wake_at);
+        }
+    }
+
+    /// The same for the unconsumed events in the ring.
+    pub(super) fn wake_for_ring(&mut self, queue: &Queue, except: u32) {
+        if self.fill().unconsumed > self.waiters.on_the_way.saturating_add(except) {
+            self.waiters.wake_first(queue, |waiter| waiter.for_ring);
+        }
+    }
+
+    /// Whether there is nothing that the call has not seen.
+    #[inline]
+    fn may_sleep(&self, call: &Call<'_>, wake_at: Option<u64>) -> bool {
+        if call.is_for_ring() && (call.blocked || self.fill().unconsumed != 0) {
+            return false;
+        }
+        wake_at.map_or_else(
+            || {
+                self.ready.len() == 0
+                    && (self.ready.parked_len() == 0 || call.parkings == Some(self.parkings))
+            },
+            |wake_at| self.arrivals < wake_at,
+        )
+    }
+}
+
+impl Queue {
+    /// Waits for `min` events and delivers some. Returns how many, or for a call that fills the
+    /// ring, the number that it holds.
+    #[inline]
+    pub(crate) fn collect(&self, call: &mut Call<'_>, min: u32, timeout: Timeout) -> Result<usize> {
+        let result = self.wait_and_deliver(call, min, timeout);
+        if call.woken || result.is_err() {
+            self.state.with(|state| {
+                state.waiters.check_in(call);
+                state.wake_next(self, 0);
+            });
+        }
+        match result {
+            Err(_) if call.delivered > 0 && !call.is_for_ring() => Ok(call.delivered),
+            result => result,
+        }
+    }
+
+    #[inline]
+    fn wait_and_deliver(&self, call: &mut Call<'_>, min: u32, mut timeout: Timeout) -> Result<usize> {
+        // What to return if there is no event, once waiting is over.
+        let mut ending = (timeout == Timeout::Now).then_some(Ok(0));
+        loop {
+            let counts = ending.is_none() && (min > 1 || call.max == 0);
+            let wake_at = if counts { self.shortfall(min)? } else { None };
+            call.blocked = false;
+            if wake_at.is_none() && (call.woken || self.work.get() != 0) {
+                self.deliver(call)?;
+            }
+            let events = if call.is_for_ring() { self.hand_over_ring(call) } else { call.delivered };
+            if events > 0 || (call.max == 0 && counts && wake_at.is_none()) {
+                return Ok(events);
+            }
+            if let Some(ending) = ending {
+                return ending;
+            }
+            if task::signal_pending() {
+                ending = Some(Err(EINTR));
+            } else if self.sleep(call, wake_at, timeout.deadline()) {
+                ending = Some(Ok(0));
+            }
+        }
+    }
+
+    /// If fewer than `min` events are ready, the count of arrivals at which there may be enough.
+    #[inline(never)]
+    fn shortfall(&self, min: u32) -> Result<Option<u64>> {
+        let arrivals = self.state.with(|state| state.arrivals);
+        let missing = min.saturating_sub(self.verify(min, 0)?.count);
+        Ok((missing > 0).then(|| arrivals + u64::from(missing)))
+    }
+
+    /// Counts the ring's events, and finds a helper for those that the caller will not take next.
+    /// A signal may be its cancellation, after which it takes none.
+    fn hand_over_ring(&self, call: &mut Call<'_>) -> usize {
+        call.delivered = 0;
+        self.state.with(|state| {
+            if self.has_sleeper() {
+                state.wake_for_ring(self, (!task::signal_pending()).into());
+            }
+            state.fill().unconsumed as usize
+        })
+    }
+
+    /// Sleeps unless there is something new, and returns whether the deadline has passed.
+    #[inline]
+    fn sleep(&self, call: &mut Call<'_>, wake_at: Option<u64>, deadline: Option<i64>) -> bool {
+        let waiter = Waiter {
+            link: Link::default(),
+            task: Task::current(),
+            wake_at: wake_at.unwrap_or(0),
+            for_ring: call.is_for_ring(),
+            woken: AtomicBool::new(false),
+        };
+        let listed = self.state.with(|state| {
+            if call.woken {
+                // Too few events for this thread may be enough for another.
+                state.waiters.check_in(call);
+                state.wake_next(self, 0);
+            }
+            let may_sleep = state.may_sleep(call, wake_at);
+            if may_sleep {
+                // SAFETY: It is off the list again before this function returns.
+                unsafe { state.waiters.asleep.push_front(&waiter) };
+                self.sleepers.set(self.sleepers.get().wrapping_add(1));
+                task::prepare_sleep();
+            }
+            may_sleep
+        });
+        if !listed {
+            task::yield_now();
+            return deadline.is_some_and(|deadline| Clock::Monotonic.now() >= deadline);
+        }
+
+        let expired = task::sleep(deadline.as_ref());
+        call.woken = waiter.woken.load(Ordering::Acquire)
+            || self.state.with(|state| {
+                let woken = waiter.woken.load(Ordering::Relaxed);
+                if !woken {
+                    // SAFETY: Only a waker takes it off the list, and sets `woken` under `state`.
+                    unsafe { state.waiters.asleep.remove(&waiter) };
+                    self.sleepers.set(self.sleepers.get() - 1);
+                }
+                woken
+            });
+        expired
+    }
+}

@@ -1,0 +1,62 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `KEVENT_POLL`, and the rules of `epoll_ctl` for the watches that ask for them.
+
+use super::{descriptor, Kind, Maker};
+use crate::{
+    abi::*,
+    device,
+    queue::{Added, Queue, Request},
+    sys::{
+        file::{File, FileRef},
+        wait::poll,
+    },
+};
+use core::ptr;
+use kernel::prelude::*;
+
+pub(super) const KIND: Kind = Kind {
+    events: poll::READINESS,
+    flags: KEVENT_REQ_POLL_EPOLL,
+    maker: Maker::OnFile(add),
+};
+
+fn add(request: &Request<'_>, file: &File) -> Result<Added> {
+    check_file(request.queue, request.record, file)?;
+    // An io_uring can hold the queue open, so holding it in turn could leak both.
+    if file.is_anon(c"[io_uring]") {
+        return Err(EPERM);
+    }
+    descriptor::watch(request, file)
+}
+
+fn check_file(queue: &Queue, record: &Record, file: &File) -> Result {
+    let is_queue = || device::queue_of(file).is_some_and(|other| ptr::eq(&*other, queue));
+    if !file.can_poll() {
+        Err(EPERM)
+    } else if is_named_by_file(record) && is_queue() {
+        Err(EINVAL)
+    } else {
+        Ok(())
+    }
+}
+
+/// Whether the open file is part of the name of the record's watch.
+#[inline]
+pub(crate) fn is_named_by_file(record: &Record) -> bool {
+    record.has(KEVENT_REQ_POLL_EPOLL)
+}
+
+/// That file, for a MODIFY or a REMOVE.
+#[inline]
+pub(crate) fn naming_file(queue: &Queue, op: u32, record: &Record) -> Result<Option<FileRef>> {
+    if !is_named_by_file(record) {
+        return Ok(None);
+    }
+    let file = FileRef::from_fd(record.raw_id()[0])?;
+    check_file(queue, record, &file)?;
+    if op == KEVENT_CTL_MODIFY && record.has(KEVENT_REQ_WAKEUP_ONE) {
+        return Err(EINVAL);
+    }
+    Ok(Some(file))
+}

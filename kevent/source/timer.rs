@@ -1,0 +1,233 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `KEVENT_TIMER`.
+//!
+//! A timer that has fired stays off until its event is delivered, and the expirations in between
+//! are worked out then. So no period costs more interrupts than the reader takes events.
+
+use super::{After, Kind, Maker, Peeked, Source, Taken};
+use crate::{
+    abi::*,
+    queue::{Added, Node, Request, Traits},
+    sys::{
+        cell::Once,
+        timer::{Clock, Expire, HrTimer},
+    },
+};
+use core::sync::atomic::{AtomicBool, Ordering};
+use kernel::prelude::*;
+
+pub(super) const KIND: Kind = Kind {
+    events: KEVENT_TIMER_FIRED,
+    flags: KEVENT_REQ_TIMER_ABS | KEVENT_REQ_TIMER_BOOTTIME | KEVENT_REQ_TIMER_REALTIME,
+    maker: Maker::Named(add),
+};
+
+const SECOND: u64 = 1_000_000_000;
+const MILLISECOND: i64 = 1_000_000;
+/// The shortest period at which a timer keeps itself going, as long as an eager ring takes it.
+const MIN_EAGER_PERIOD: u64 = 50_000;
+
+/// When a timer fires.
+#[derive(Clone, Copy)]
+struct Schedule {
+    deadline: i64,
+    period: u64,
+    /// How far the caller's clock is ahead of the host's.
+    offset: i64,
+    /// The deadline is known to have passed.
+    due: bool,
+}
+
+/// The clock that a timer reports, and the one that it runs on.
+#[inline]
+fn clocks(has: impl Fn(u32) -> bool) -> (Clock, Clock) {
+    match (has(KEVENT_REQ_TIMER_REALTIME), has(KEVENT_REQ_TIMER_BOOTTIME)) {
+        (true, _) if has(KEVENT_REQ_TIMER_ABS) => (Clock::Realtime, Clock::Realtime),
+        (true, _) => (Clock::Realtime, Clock::Monotonic),
+        (_, true) => (Clock::Boottime, Clock::Boottime),
+        _ => (Clock::Monotonic, Clock::Monotonic),
+    }
+}
+
+impl Schedule {
+    #[inline]
+    fn of(record: &Record) -> Result<Self> {
+        if record.has(KEVENT_REQ_TIMER_REALTIME) && record.has(KEVENT_REQ_TIMER_BOOTTIME) {
+            return Err(EINVAL);
+        }
+        let absolute = record.has(KEVENT_REQ_TIMER_ABS);
+        let (time, period) = match (record.ext, record.raw_id().map(u64::from)) {
+            ([0, _], [_, SECOND..=u64::MAX]) => return Err(EINVAL),
+            ([0, _], [seconds, nanoseconds]) => {
+                let time = seconds * SECOND + nanoseconds;
+                (time, if absolute { 0 } else { time })
+            }
+            ([time, period], _) => (time, period),
+        };
+        let (shown, base) = clocks(|flag| record.has(flag));
+        let deadline = if absolute { base.at(time) } else { base.after(time) };
+        Ok(Self {
+            deadline,
+            period,
+            offset: shown.offset(),
+            due: time == 0 || (absolute && deadline <= base.now()),
+        })
+    }
+}
+
+/// The fields belong to the callback while the timer runs, and otherwise to the holder of `table`.
+struct Timer {
+    /// Bound from the start of the watch on.
+    timer: HrTimer,
+    /// The first expiration that has not been counted, or `i64::MAX`.
+    deadline: Once<i64>,
+    period: Once<u64>,
+    offset: Once<i64>,
+    fired: AtomicBool,
+    fired_at: Once<u32>,
+    /// Expirations counted but not delivered.
+    owed: Once<u32>,
+}
+
+fn add(request: &Request<'_>) -> Result<Added> {
+    install(request, Schedule::of(request.record)?, 0)
+}
+
+#[inline]
+fn install(request: &Request<'_>, schedule: Schedule, owed: u32) -> Result<Added> {
+    let timer = Timer {
+        timer: HrTimer::new(),
+        deadline: Once::new(0),
+        period: Once::new(0),
+        offset: Once::new(0),
+        fired: AtomicBool::new(false),
+        fired_at: Once::new(0),
+        owed: Once::new(owed),
+    };
+    request.install(Traits::Plain, timer, |node| Ok(node.begin(schedule)))
+}
+
+impl Node<Timer> {
+    #[inline]
+    fn clocks(&self) -> (Clock, Clock) {
+        clocks(|flag| self.watch.has(flag))
+    }
+
+    /// Sets up the timer, which is new or cancelled, and returns the ready bits.
+    #[inline]
+    fn begin(&self, schedule: Schedule) -> u32 {
+        self.deadline.set(schedule.deadline);
+        self.period.set(schedule.period);
+        self.offset.set(schedule.offset);
+        // SAFETY: The timer is not running, the caller holds `table`, and the node stays put until
+        // `stop` has cancelled it.
+        unsafe { self.timer.bind(self.clocks().1, self) };
+        let owes = self.owed.get() != 0;
+        if !owes && (!self.watch.is_enabled() || (!schedule.due && self.start())) {
+            return 0;
+        }
+        if !owes {
+            self.fire();
+        }
+        KEVENT_TIMER_FIRED
+    }
+
+    /// Returns false if the deadline has passed.
+    #[inline]
+    fn start(&self) -> bool {
+        // SAFETY: It is bound.
+        self.deadline.get() == i64::MAX || unsafe { self.timer.start(self.deadline.get()) }
+    }
+
+    fn milliseconds(&self) -> u32 {
+        (self.clocks().0.now().wrapping_add(self.offset.get()) / MILLISECOND) as u32
+    }
+
+    fn fire(&self) {
+        self.fired_at.set(self.milliseconds());
+        self.fired.store(true, Ordering::Release);
+    }
+
+    /// Moves the deadline past the present, and returns the expirations that it skipped.
+    fn advance(&self) -> u32 {
+        let (deadline, period) = (self.deadline.get(), self.period.get());
+        let late = self.clocks().1.now().saturating_sub(deadline).max(0) as u64;
+        let count = late.checked_div(period).map(|periods| periods + 1);
+        let next = count.map(|count| deadline.saturating_add_unsigned(count.saturating_mul(period)));
+        self.deadline.set(next.unwrap_or(i64::MAX));
+        u32::try_from(count.unwrap_or(1)).unwrap_or(u32::MAX)
+    }
+}
+
+impl Expire for Node<Timer> {
+    fn expire(&self) {
+        if (1..MIN_EAGER_PERIOD).contains(&self.period.get()) {
+            self.fire();
+            return self.watch.raise(crate::queue::Relay::NOW);
+        }
+        let fill_in = |event: &mut Record| {
+            event.event = KEVENT_TIMER_FIRED;
+            event.ret_data = [self.milliseconds(), self.advance()];
+        };
+        let published = self.watch.publish(fill_in, || self.fire());
+        if published && self.watch.is_enabled() && self.deadline.get() != i64::MAX {
+            // SAFETY: It is bound.
+            unsafe { self.timer.restart(self.deadline.get()) };
+        }
+    }
+}
+
+impl Source for Node<Timer> {
+    fn modify(&self, record: &Record) -> Result<u32> {
+        let schedule = Schedule::of(record)?;
+        // SAFETY: It is bound.
+        unsafe { self.timer.cancel() };
+        self.fired.store(false, Ordering::Relaxed);
+        self.owed.set(0);
+        self.watch.withdraw();
+        self.watch.configure(record)?;
+        Ok(self.begin(schedule))
+    }
+
+    fn peek(&self, _depth: u32) -> Peeked {
+        Peeked::one_if(self.fired.load(Ordering::Acquire) || self.owed.get() != 0)
+    }
+
+    fn take(&self, event: &mut Record) -> Taken {
+        if self.fired.load(Ordering::Acquire) {
+            self.owed.set(self.owed.get().saturating_add(self.advance()));
+            self.fired.store(false, Ordering::Release);
+        }
+        if self.owed.get() == 0 {
+            return Taken::Stale;
+        }
+        event.event = KEVENT_TIMER_FIRED;
+        event.ret_data = [self.fired_at.get(), self.owed.get()];
+        Taken::Event(After::Rest)
+    }
+
+    fn commit(&self) {
+        self.owed.set(0);
+        if !self.watch.has(KEVENT_REQ_ONESHOT | KEVENT_REQ_DISPATCH) && !self.start() {
+            self.fire();
+            self.watch.keep_pending();
+        }
+    }
+
+    fn stop(&self, _was_pending: bool) {
+        // SAFETY: It is bound.
+        unsafe { self.timer.cancel() };
+    }
+
+    fn copy(&self, request: &Request<'_>) -> Result<Option<Added>> {
+        let deadline = self.deadline.get();
+        let schedule = Schedule {
+            deadline,
+            period: self.period.get(),
+            offset: self.offset.get(),
+            due: deadline <= self.clocks().1.now(),
+        };
+        install(request, schedule, self.owed.get()).map(Some)
+    }
+}

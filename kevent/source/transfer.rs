@@ -1,0 +1,298 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `KEVENT_RECV` and `KEVENT_SEND`.
+//!
+//! Moving data can sleep on a socket's lock or a page fault, so it is an errand: it runs under a
+//! lock of its own, on a part of the watch that can outlive the rest.
+
+use super::{After, Errand, ErrandRef, Kind, Maker, Occasion, Peeked, Source, Taken};
+use crate::{
+    abi::*,
+    queue::{Added, Node, Outcome, Relay, Request, Traits, Watch, WatchPtr},
+    sys::{
+        cell::Once,
+        file::File,
+        lock::{class, KillableMutex},
+        param,
+        pid::{Pid, Scope},
+        socket::{Socket, WeakSocket},
+        task::{AddressSpace, Task},
+        user::UserAddr,
+        wait::{poll, Hook, Wake},
+    },
+};
+use core::sync::atomic::{fence, AtomicBool, AtomicU8, Ordering::SeqCst};
+use kernel::{prelude::*, sync::Arc};
+
+pub(super) const RECV: Kind = Kind {
+    events: KEVENT_RECV_DONE,
+    flags: 0,
+    maker: Maker::OnFile(add),
+};
+
+pub(super) const SEND: Kind = Kind {
+    events: KEVENT_SEND_DONE,
+    flags: KEVENT_REQ_SEND_QUIET,
+    maker: Maker::OnFile(add),
+};
+
+static_assert!(KEVENT_RECV_DONE == KEVENT_SEND_DONE);
+
+/// Values of `Transfer::phase`.
+mod phase {
+    /// It has no buffer.
+    pub(super) const IDLE: u8 = 0;
+    pub(super) const ARMED: u8 = 1;
+    pub(super) const RUNNING: u8 = 2;
+    /// It has a result to deliver.
+    pub(super) const DONE: u8 = 3;
+}
+
+#[pin_data]
+struct Transfer {
+    socket: WeakSocket,
+    sends: bool,
+    owner: Pid,
+    /// A pid survives `exec`, but a buffer does not.
+    space: AddressSpace,
+    /// Delivery ends `DONE`. Every other change is made under `watch`.
+    phase: AtomicU8,
+    /// No wake-up has come since the last attempt began.
+    tried: AtomicBool,
+    /// The bytes moved or a negative errno, and what was lost.
+    result: Once<i64>,
+    lost: Once<u32>,
+    /// Held while the buffer is in use.
+    #[pin]
+    watch: KillableMutex<Option<WatchPtr>>,
+}
+
+struct Mover {
+    hook: Hook,
+    transfer: Arc<Transfer>,
+}
+
+fn check(record: &Record, sends: bool) -> Result {
+    let len = record.ext[1];
+    if !param::transfers() {
+        Err(EOPNOTSUPP)
+    } else if len > i32::MAX as u64 || (len == 0 && !sends && !record.has(KEVENT_REQ_DISABLED)) {
+        Err(EINVAL)
+    } else {
+        Ok(())
+    }
+}
+
+fn add(request: &Request<'_>, file: &File) -> Result<Added> {
+    let socket = WeakSocket::new(Socket::of(file).ok_or(ENOTSOCK)?);
+    let sends = request.record.kind == KEVENT_SEND;
+    check(request.record, sends)?;
+    let (own, mut foreign) = (socket.wait_queue(), false);
+    file.poll_and_register(poll::IN, &mut |head| foreign |= head != own);
+    if foreign {
+        return Err(EOPNOTSUPP);
+    }
+    let space = AddressSpace::current()?;
+    let transfer = pin_init!(Transfer {
+        socket,
+        sends,
+        owner: Pid::current(Scope::Process),
+        space,
+        phase: AtomicU8::new(phase::IDLE),
+        tried: AtomicBool::new(false),
+        result: Once::new(0),
+        lost: Once::new(0),
+        watch <- KillableMutex::new(None, class!(c"kevent.transfer")),
+    });
+    let mover = Mover {
+        hook: Hook::new(),
+        transfer: Arc::pin_init(transfer, GFP_KERNEL_ACCOUNT)?,
+    };
+    request.install(Traits::Tied, mover, |node| {
+        let mut watch = node.transfer.watch.lock()?;
+        // SAFETY: The hook is new, and the node stays put and holds the socket until `stop`, which
+        // also takes the pointer away.
+        unsafe {
+            *watch = Some(WatchPtr::new(&node.watch));
+            node.hook.attach(own, node);
+        }
+        Ok(node.transfer.arm(&node.watch, file))
+    })
+}
+
+impl Transfer {
+    fn interest(&self) -> u32 {
+        poll::ERR | poll::HUP | if self.sends { poll::OUT } else { poll::IN }
+    }
+
+    fn is_ready(&self, file: &File) -> bool {
+        file.poll(self.interest()) & self.interest() != 0
+    }
+
+    fn belongs_to(&self, task: Task) -> bool {
+        self.space.is_of(task) && self.owner.is_of(task, Scope::Process)
+    }
+
+    /// Takes over the watch's buffer, and returns the ready bits. A SEND is tried by its errand.
+    fn arm(&self, watch: &Watch, file: &File) -> u32 {
+        let enabled = watch.is_enabled();
+        self.tried.store(false, SeqCst);
+        self.phase.store(if enabled { phase::ARMED } else { phase::IDLE }, SeqCst);
+        // Either a wake-up sees the phase, or the poll sees what it was about.
+        fence(SeqCst);
+        u32::from(enabled && !self.sends && self.is_ready(file)) * KEVENT_RECV_DONE
+    }
+
+    /// Gives the bytes moved and what was lost, or `EAGAIN`.
+    fn attempt(&self, file: &File, [buffer, len]: [u64; 2]) -> Result<(u32, u32)> {
+        let socket = Socket::of(file).filter(|_| param::transfers()).ok_or(EOPNOTSUPP)?;
+        let (buffer, len) = (UserAddr::new(buffer), len as usize);
+        self.tried.store(true, SeqCst);
+        if !self.sends {
+            return socket.recv(buffer, len);
+        }
+        // Some protocols only promise a wake-up for room once they have been polled.
+        for _ in 0..3 {
+            match socket.send(buffer, len) {
+                Err(error) if error == EAGAIN && self.is_ready(file) => {}
+                result => return result.map(|sent| (sent, 0)),
+            }
+        }
+        Err(EAGAIN)
+    }
+}
+
+impl Errand for Transfer {
+    fn run(&self, outcome: Option<&mut Outcome>) {
+        let Ok(guard) = self.watch.lock() else { return };
+        let Some(watch) = guard.as_ref().filter(|_| self.phase.load(SeqCst) == phase::ARMED) else {
+            return;
+        };
+        let Some(file) = self.socket.file() else {
+            return watch.retire();
+        };
+        self.phase.store(phase::RUNNING, SeqCst);
+        let (result, lost) = match self.attempt(&file, watch.ext()) {
+            Ok((moved, lost)) => (i64::from(moved), lost),
+            Err(error) if error == EAGAIN => {
+                self.phase.store(phase::ARMED, SeqCst);
+                // Another thread may have dropped a wake-up that came while this was running.
+                if !self.tried.load(SeqCst) {
+                    watch.keep_pending();
+                }
+                return;
+            }
+            Err(error) if error == ERESTARTSYS => (EINTR.to_errno().into(), 0),
+            Err(error) => (error.to_errno().into(), 0),
+        };
+        if let Some(outcome) = outcome {
+            let whole = result > 0 && result as u64 == watch.ext()[1];
+            let quiet = whole && watch.has(KEVENT_REQ_SEND_QUIET);
+            outcome.done = true;
+            outcome.data = [KEVENT_SEND_DONE, if quiet { result as u32 } else { 0 }];
+            if quiet {
+                self.phase.store(phase::IDLE, SeqCst);
+                return watch.spend();
+            }
+        }
+        self.result.set(result);
+        self.lost.set(lost);
+        self.phase.store(phase::DONE, SeqCst);
+        watch.keep_pending();
+    }
+}
+
+impl Wake for Node<Mover> {
+    fn wake(&self, key: u32) {
+        let transfer = &*self.transfer;
+        if key & poll::READINESS != 0 && key & transfer.interest() == 0 {
+            return;
+        }
+        transfer.tried.store(false, SeqCst);
+        if transfer.phase.load(SeqCst) == phase::ARMED {
+            self.watch.raise(Relay::NOW);
+        }
+    }
+}
+
+impl Node<Mover> {
+    /// Whether an attempt could get anywhere.
+    fn is_due(&self) -> bool {
+        self.transfer.phase.load(SeqCst) == phase::ARMED && !self.transfer.tried.load(SeqCst)
+    }
+}
+
+impl Source for Node<Mover> {
+    fn modify(&self, record: &Record) -> Result<u32> {
+        let transfer = &*self.transfer;
+        if !transfer.belongs_to(Task::current()) {
+            return Err(EPERM);
+        }
+        check(record, transfer.sends)?;
+        let _guard = transfer.watch.lock()?;
+        if transfer.phase.load(SeqCst) == phase::DONE {
+            return Err(EBUSY);
+        }
+        let file = transfer.socket.file().ok_or(ENOENT)?;
+        self.watch.configure(record)?;
+        Ok(transfer.arm(&self.watch, &file))
+    }
+
+    fn peek(&self, _depth: u32) -> Peeked {
+        let transfer = &*self.transfer;
+        let is_ready = || transfer.socket.file().is_some_and(|file| transfer.is_ready(&file));
+        match transfer.phase.load(SeqCst) {
+            phase::DONE => Peeked::Ready(1),
+            phase::RUNNING => Peeked::Unknown,
+            _ => Peeked::one_if(self.is_due() && is_ready()),
+        }
+    }
+
+    fn take(&self, event: &mut Record) -> Taken {
+        let transfer = &*self.transfer;
+        if transfer.phase.load(SeqCst) != phase::DONE {
+            return if self.is_due() { Taken::Errand } else { Taken::Stale };
+        }
+        event.event = KEVENT_RECV_DONE;
+        match u32::try_from(transfer.result.get()) {
+            Ok(moved) => event.ret_data = [moved, transfer.lost.get()],
+            Err(_) => event.set_broken(transfer.result.get().unsigned_abs() as u32),
+        }
+        Taken::Event(After::Disable)
+    }
+
+    fn commit(&self) {
+        self.transfer.phase.store(phase::IDLE, SeqCst);
+    }
+
+    fn stop(&self, _was_pending: bool) {
+        self.hook.detach();
+        *self.transfer.watch.lock_unkillable() = None;
+    }
+
+    fn is_closed(&self) -> bool {
+        self.transfer.socket.is_closed() && self.transfer.phase.load(SeqCst) < phase::RUNNING
+    }
+
+    fn is_on(&self, file: &File) -> bool {
+        self.transfer.socket.is(file)
+    }
+
+    fn suits(&self, task: Task) -> bool {
+        self.transfer.belongs_to(task)
+    }
+
+    fn release(&self) -> Result {
+        let _guard = self.transfer.watch.lock()?;
+        if self.transfer.phase.load(SeqCst) == phase::DONE {
+            return Err(EBUSY);
+        }
+        self.transfer.phase.store(phase::IDLE, SeqCst);
+        Ok(())
+    }
+
+    fn errand(&self, occasion: Occasion) -> Option<ErrandRef> {
+        let wanted = occasion == Occasion::Delivery || self.transfer.sends;
+        (wanted && self.is_due()).then(|| self.transfer.clone() as ErrandRef)
+    }
+}

@@ -1,0 +1,331 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Files, and three ways to refer to one: for a moment, for good, and weakly.
+
+use super::{c, wait::Head};
+use core::{
+    ops::Deref,
+    ptr::{self, NonNull},
+    sync::atomic::{AtomicPtr, Ordering},
+};
+use kernel::{
+    bindings, error::from_err_ptr, fs::file::FileDescriptorReservation, prelude::*,
+    sync::aref::ARef, types::Opaque,
+};
+
+/// # Invariants
+///
+/// A `&File` lasts no longer than some counted reference to the open file.
+#[repr(transparent)]
+pub(crate) struct File(Opaque<bindings::file>);
+
+// SAFETY: Nothing here touches the file position, the one thing that needs exclusion.
+unsafe impl Sync for File {}
+
+/// A poll table that passes each wait queue to a closure.
+#[repr(C)]
+struct Registrar<'a> {
+    table: bindings::poll_table,
+    each: &'a mut dyn FnMut(Head),
+}
+
+impl File {
+    /// # Safety
+    ///
+    /// `file` has a counted reference throughout `'a`.
+    pub(crate) unsafe fn from_raw<'a>(file: *mut bindings::file) -> &'a Self {
+        // SAFETY: The caller's promise, and `File` is transparent.
+        unsafe { &*file.cast() }
+    }
+
+    pub(crate) fn as_ptr(&self) -> *mut bindings::file {
+        self.0.get()
+    }
+
+    /// Tells this file from every other that is open.
+    pub(crate) fn address(&self) -> usize {
+        self.as_ptr() as usize
+    }
+
+    fn operations(&self) -> &bindings::file_operations {
+        // SAFETY: An open file pins its operations.
+        unsafe { &*(*self.as_ptr()).f_op }
+    }
+
+    /// `private_data`, if the file's operations are these.
+    pub(crate) fn data_if(&self, operations: &Operations) -> Option<*mut c_void> {
+        // SAFETY: The file is open.
+        ptr::eq(self.operations(), &operations.0).then(|| unsafe { (*self.as_ptr()).private_data })
+    }
+
+    pub(crate) fn is_nonblocking(&self) -> bool {
+        // SAFETY: The file is open, and `fcntl` changes the flags with a single store.
+        let flags = unsafe { (&raw const (*self.as_ptr()).f_flags).read_volatile() };
+        flags & bindings::O_NONBLOCK != 0
+    }
+
+    pub(crate) fn is_open_for_reading(&self) -> bool {
+        const FMODE_READ: u32 = 1;
+        // SAFETY: The file is open, and this bit never changes.
+        unsafe { (&raw const (*self.as_ptr()).f_mode).read_volatile() & FMODE_READ != 0 }
+    }
+
+    /// The `S_IFMT` bits of its mode.
+    pub(crate) fn format(&self) -> u32 {
+        // SAFETY: An open file pins its inode, whose format never changes.
+        let mode = unsafe { (&raw const (*(*self.as_ptr()).f_inode).i_mode).read_volatile() };
+        u32::from(mode) & bindings::S_IFMT
+    }
+
+    /// Whether its last close raises an fsnotify event.
+    pub(crate) fn notifies(&self) -> bool {
+        // SAFETY: The file is open.
+        unsafe { c::kevent_file_notifies(self.as_ptr()) }
+    }
+
+    /// Whether it is an anonymous file of this name.
+    pub(crate) fn is_anon(&self, name: &CStr) -> bool {
+        // SAFETY: The file is open, and `name` ends in a NUL.
+        unsafe { c::kevent_file_is_anon(self.as_ptr(), name.as_char_ptr()) }
+    }
+
+    /// Whether the caller has the ids, groups, capabilities and label of the opener.
+    pub(crate) fn opened_as_current(&self) -> bool {
+        // SAFETY: The file is open.
+        unsafe { c::kevent_file_opened_as_current(self.as_ptr()) }
+    }
+
+    pub(crate) fn can_poll(&self) -> bool {
+        self.operations().poll.is_some()
+    }
+
+    /// Its readiness. `key` says which bits are of interest; others may be set too. May sleep.
+    #[inline]
+    pub(crate) fn poll(&self, key: u32) -> u32 {
+        let mut table = bindings::poll_table {
+            _qproc: None,
+            _key: key,
+        };
+        // SAFETY: A table without a function is complete.
+        unsafe { self.poll_table(&mut table) }
+    }
+
+    /// Like [`Self::poll`], but first shows `each` the wait queues that announce changes. They
+    /// are valid until the file is released or they get `wake_up_pollfree`.
+    #[inline]
+    pub(crate) fn poll_and_register(&self, key: u32, each: &mut dyn FnMut(Head)) -> u32 {
+        unsafe extern "C" fn register(
+            _file: *mut bindings::file,
+            head: *mut bindings::wait_queue_head,
+            table: *mut bindings::poll_table,
+        ) {
+            if let Some(head) = NonNull::new(head) {
+                // SAFETY: This function is only ever in the table of a `Registrar`.
+                unsafe { ((*table.cast::<Registrar<'_>>()).each)(head) }
+            }
+        }
+        let table = bindings::poll_table {
+            _qproc: Some(register),
+            _key: key,
+        };
+        let mut registrar = Registrar { table, each };
+        // SAFETY: The table is the first field of the `Registrar` that its function expects.
+        unsafe { self.poll_table((&raw mut registrar).cast()) }
+    }
+
+    /// # Safety
+    ///
+    /// `table` is valid, also for its own function.
+    #[inline]
+    unsafe fn poll_table(&self, table: *mut bindings::poll_table) -> u32 {
+        match self.operations().poll {
+            // SAFETY: The file is open, and the operation is its own.
+            Some(poll) => unsafe { poll(self.as_ptr(), table) },
+            None => 0,
+        }
+    }
+
+    /// Opens the same node again.
+    pub(crate) fn reopen(&self, flags: u32) -> Result<FileRef> {
+        // SAFETY: The file is open, and the result is a new reference or an error.
+        unsafe { FileRef::adopt(c::kevent_file_reopen(self.as_ptr(), flags as c_int)) }
+    }
+}
+
+/// A table of file operations that can be a `static`.
+#[repr(transparent)]
+pub(crate) struct Operations(pub(crate) bindings::file_operations);
+
+// SAFETY: The table is never written.
+unsafe impl Sync for Operations {}
+
+/// A short-lived reference. If it turns out to be the last, a worker closes the file, so it can be
+/// dropped under any lock and before any sleep.
+///
+/// # Invariants
+///
+/// Owns a counted reference.
+pub(crate) struct FileRef(NonNull<bindings::file>);
+
+impl FileRef {
+    #[inline]
+    pub(crate) fn from_fd(fd: u32) -> Result<Self> {
+        // SAFETY: Any number may be looked up, and the result is a new reference or null.
+        let file = unsafe { bindings::fget(fd) };
+        NonNull::new(file).map(Self).ok_or(EBADF)
+    }
+
+    /// # Safety
+    ///
+    /// `file` is a reference that the caller gives up, or an error pointer.
+    unsafe fn adopt(file: *mut bindings::file) -> Result<Self> {
+        NonNull::new(from_err_ptr(file)?).map(Self).ok_or(EINVAL)
+    }
+
+    /// A new anonymous file.
+    ///
+    /// # Safety
+    ///
+    /// `data` is what `operations` expect as `private_data`.
+    pub(crate) unsafe fn anon(
+        name: &'static CStr,
+        operations: &'static Operations,
+        data: *mut c_void,
+        flags: u32,
+    ) -> Result<Self> {
+        let (name, operations) = (name.as_char_ptr(), ptr::from_ref(operations).cast());
+        // SAFETY: The name and operations are static; the result is a new reference or an error.
+        unsafe { Self::adopt(c::kevent_file_anon(name, operations, data, flags as c_int)) }
+    }
+
+    /// Takes a reference through a pointer that does not hold one.
+    ///
+    /// # Safety
+    ///
+    /// `weak` is valid, and is cleared before the file that it points to is freed.
+    #[inline]
+    pub(crate) unsafe fn upgrade(weak: *mut *mut bindings::file) -> Option<Self> {
+        // SAFETY: This is the contract of `get_file_active`, which gives a new reference or null.
+        NonNull::new(unsafe { bindings::get_file_active(weak) }).map(Self)
+    }
+
+    /// Gives the file to the caller's process and returns its descriptor.
+    pub(crate) fn install(self, slot: FileDescriptorReservation) -> usize {
+        let fd = slot.reserved_fd();
+        let file = core::mem::ManuallyDrop::new(self).0;
+        // SAFETY: The reference passes to the `ARef`. No descriptor has named the file, so no
+        // `fdget_pos` on it is under way.
+        slot.fd_install(unsafe { ARef::from_raw(file.cast()) });
+        fd as usize
+    }
+}
+
+impl Deref for FileRef {
+    type Target = File;
+
+    fn deref(&self) -> &File {
+        // SAFETY: `self` owns a reference.
+        unsafe { File::from_raw(self.0.as_ptr()) }
+    }
+}
+
+impl Drop for FileRef {
+    #[inline]
+    fn drop(&mut self) {
+        // SAFETY: `self` owns a reference.
+        unsafe { c::kevent_file_put(self.0.as_ptr()) }
+    }
+}
+
+/// A lasting reference. Dropping it may run the file's `release`, there and then.
+///
+/// # Invariants
+///
+/// Owns a counted reference.
+pub(crate) struct HeldFile(NonNull<bindings::file>);
+
+// SAFETY: `File` is `Sync`, and any thread may put a reference.
+unsafe impl Send for HeldFile {}
+// SAFETY: `File` is `Sync`.
+unsafe impl Sync for HeldFile {}
+
+impl HeldFile {
+    pub(crate) fn new(file: &File) -> Self {
+        // SAFETY: The file has a reference already.
+        unsafe { bindings::get_file(file.as_ptr()) };
+        Self(NonNull::from(file).cast())
+    }
+
+    /// The file, unless everybody else has closed it.
+    pub(crate) fn if_shared(&self) -> Option<&File> {
+        let file = self.0.as_ptr();
+        // SAFETY: `self` owns a reference.
+        unsafe { (c::kevent_file_count(file) > 1).then(|| File::from_raw(file)) }
+    }
+}
+
+impl Drop for HeldFile {
+    fn drop(&mut self) {
+        // SAFETY: `self` owns a reference.
+        unsafe { bindings::__fput_sync(self.0.as_ptr()) }
+    }
+}
+
+/// A pointer to a file that does not keep it open.
+///
+/// # Invariants
+///
+/// Cleared before the file is freed.
+pub(crate) struct WeakFile(AtomicPtr<bindings::file>);
+
+impl WeakFile {
+    pub(crate) fn new() -> Self {
+        Self(AtomicPtr::default())
+    }
+
+    /// # Safety
+    ///
+    /// If `self` is used after the file's release has ended, it was cleared before that.
+    pub(crate) unsafe fn set(&self, file: &File) {
+        self.0.store(file.as_ptr(), Ordering::Relaxed);
+    }
+
+    pub(crate) fn clear(&self) {
+        self.0.store(ptr::null_mut(), Ordering::SeqCst);
+    }
+
+    pub(crate) fn is_clear(&self) -> bool {
+        self.0.load(Ordering::Relaxed).is_null()
+    }
+
+    pub(crate) fn upgrade(&self) -> Option<FileRef> {
+        // SAFETY: The invariant.
+        unsafe { FileRef::upgrade(self.0.as_ptr()) }
+    }
+}
+
+/// Keeps an eventfd's wait queue valid, but not its file open.
+///
+/// # Invariants
+///
+/// Owns a reference to the context.
+pub(crate) struct Eventfd(NonNull<c::eventfd_ctx>);
+
+// SAFETY: Any thread may put the reference.
+unsafe impl Send for Eventfd {}
+// SAFETY: A shared reference allows nothing.
+unsafe impl Sync for Eventfd {}
+
+impl Eventfd {
+    pub(crate) fn of(file: &File) -> Option<Self> {
+        // SAFETY: The file is open, and the result is a new reference or null.
+        NonNull::new(unsafe { c::kevent_eventfd_get(file.as_ptr()) }).map(Self)
+    }
+}
+
+impl Drop for Eventfd {
+    fn drop(&mut self) {
+        // SAFETY: `self` owns a reference.
+        unsafe { c::kevent_eventfd_put(self.0.as_ptr()) }
+    }
+}

@@ -1,0 +1,197 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! fsnotify marks. An object takes one mark of a group, so all its users share it.
+
+use super::{c, cell::Once, file::File};
+use core::{marker::PhantomData, ops::Deref, ptr::NonNull, slice};
+use kernel::{error::to_result, prelude::*, sync::global_lock};
+
+global_lock! {
+    /// Orders finding a mark against its last user's leaving.
+    // SAFETY: `Groups::new` initialises it before there can be a mark.
+    unsafe(uninit) static MARKS: Mutex<()> = ();
+}
+
+/// The module's fsnotify groups.
+pub(crate) struct Groups(());
+
+impl Groups {
+    /// # Safety
+    ///
+    /// Called once, and the result outlives every [`Mark`].
+    pub(crate) unsafe fn new() -> Result<Self> {
+        // SAFETY: This is the only call.
+        unsafe {
+            MARKS.init();
+            to_result(c::kevent_marks_init()).map(Self)
+        }
+    }
+}
+
+impl Drop for Groups {
+    fn drop(&mut self) {
+        // SAFETY: The groups exist, and every mark has been destroyed.
+        unsafe { c::kevent_marks_exit() }
+    }
+}
+
+/// What fsnotify reported.
+pub(crate) struct Event<'a> {
+    pub(crate) mask: u32,
+    pub(crate) cookie: u32,
+    /// The directory entry concerned, if any.
+    pub(crate) name: Option<&'a [u8]>,
+    /// [`File::address`] of the file that is closing, in `KEVENT_SCOPE_CLOSES`.
+    pub(crate) closed: usize,
+}
+
+/// What a mark calls. The calls may sleep.
+///
+/// # Safety
+///
+/// No other implementation has the same `SCOPE`.
+pub(crate) unsafe trait Observer: Send + Sync + Sized {
+    const SCOPE: c::kevent_scope;
+    const MASK: u32;
+
+    fn new() -> impl PinInit<Self>;
+    fn event(&self, event: &Event<'_>);
+    /// The mark has left its inode.
+    fn detached(&self) {}
+}
+
+#[pin_data]
+struct Owner<T> {
+    /// Under `MARKS`.
+    users: Once<u64>,
+    #[pin]
+    observer: T,
+}
+
+/// One user's share in the mark on an object. Dereferences to the observer.
+///
+/// # Invariants
+///
+/// Owns a reference to a mark whose owner is an `Owner<T>`, and is counted in its `users`.
+pub(crate) struct Mark<T: Observer>(NonNull<c::kevent_mark>, PhantomData<T>);
+
+// SAFETY: Marks have their own locks, and the observer is `Send` and `Sync`.
+unsafe impl<T: Observer> Send for Mark<T> {}
+// SAFETY: As above.
+unsafe impl<T: Observer> Sync for Mark<T> {}
+
+impl<T: Observer> Mark<T> {
+    const OPERATIONS: &'static c::kevent_mark_ops = &c::kevent_mark_ops {
+        event: Some(Self::on_event),
+        detached: Some(Self::on_detached),
+        free: Some(Self::on_free),
+    };
+
+    /// Finds or makes the mark on the file's inode or superblock, as `T::SCOPE` says.
+    pub(crate) fn on(file: &File) -> Result<Self> {
+        let _marks = MARKS.lock();
+        // SAFETY: The file is open. What is found has a new reference, and belongs to the one
+        // observer type of this scope.
+        let found = NonNull::new(unsafe { c::kevent_mark_find(T::SCOPE, file.as_ptr()) });
+        let mark = found.map_or_else(|| Self::add(file), Ok)?;
+        Ok(Self::join(mark))
+    }
+
+    /// Counts a reference that the caller, who holds `MARKS`, gives up.
+    fn join(mark: NonNull<c::kevent_mark>) -> Self {
+        let mark = Self(mark, PhantomData);
+        mark.owner().users.set(mark.owner().users.get() + 1);
+        mark
+    }
+
+    fn add(file: &File) -> Result<NonNull<c::kevent_mark>> {
+        let owner = pin_init!(Owner { users: Once::new(0), observer <- T::new() });
+        let owner = KBox::pin_init(owner, GFP_KERNEL_ACCOUNT)?;
+        // SAFETY: The box is only ever turned back to be dropped, so nothing moves.
+        let owner = KBox::into_raw(unsafe { Pin::into_inner_unchecked(owner) }).cast();
+        // SAFETY: `OPERATIONS` expect this owner. Without a mark it is still ours to free; with
+        // one, the last put frees it.
+        unsafe {
+            let Some(mark) = NonNull::new(c::kevent_mark_new(T::SCOPE, Self::OPERATIONS, owner))
+            else {
+                Self::on_free(owner);
+                return Err(ENOMEM);
+            };
+            to_result(c::kevent_mark_add(mark.as_ptr(), T::SCOPE, file.as_ptr(), T::MASK))
+                .inspect_err(|_| c::kevent_mark_put(mark.as_ptr()))
+                .map(|()| mark)
+        }
+    }
+
+    fn owner(&self) -> &Owner<T> {
+        // SAFETY: The invariant; the owner lives as long as the mark.
+        unsafe { &*c::kevent_mark_owner(self.0.as_ptr()).cast() }
+    }
+
+    /// Whether this is the mark on the file's object.
+    pub(crate) fn is_on(&self, file: &File) -> bool {
+        // SAFETY: The file is open, and the reference that comes with a result is put.
+        unsafe {
+            let found = c::kevent_mark_find(T::SCOPE, file.as_ptr());
+            if !found.is_null() {
+                c::kevent_mark_put(found);
+            }
+            found == self.0.as_ptr()
+        }
+    }
+
+    /// # Safety
+    ///
+    /// `owner` is a live `Owner<T>`, and `event` and its name are valid for the call.
+    unsafe extern "C" fn on_event(owner: *mut c_void, event: *const c::kevent_fs_event) {
+        // SAFETY: The caller's promise.
+        let (owner, event) = unsafe { (&*owner.cast::<Owner<T>>(), &*event) };
+        // SAFETY: As above.
+        let name = || unsafe { slice::from_raw_parts(event.name, event.len) };
+        owner.observer.event(&Event {
+            mask: event.mask,
+            cookie: event.cookie,
+            name: (!event.name.is_null()).then(name),
+            closed: event.closed as usize,
+        });
+    }
+
+    /// # Safety
+    ///
+    /// `owner` is a live `Owner<T>`.
+    unsafe extern "C" fn on_detached(owner: *mut c_void) {
+        // SAFETY: The caller's promise.
+        unsafe { &*owner.cast::<Owner<T>>() }.observer.detached();
+    }
+
+    /// # Safety
+    ///
+    /// `owner` is the box from `add`, and is not used again.
+    unsafe extern "C" fn on_free(owner: *mut c_void) {
+        // SAFETY: The caller's promise.
+        drop(unsafe { KBox::from_raw(owner.cast::<Owner<T>>()) });
+    }
+}
+
+impl<T: Observer> Deref for Mark<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.owner().observer
+    }
+}
+
+impl<T: Observer> Drop for Mark<T> {
+    fn drop(&mut self) {
+        let _marks = MARKS.lock();
+        let users = &self.owner().users;
+        users.set(users.get() - 1);
+        // SAFETY: `self` owns a reference. Destroying a mark that has been detached does nothing.
+        unsafe {
+            if users.get() == 0 {
+                c::kevent_mark_destroy(self.0.as_ptr());
+            }
+            c::kevent_mark_put(self.0.as_ptr());
+        }
+    }
+}

@@ -1,0 +1,162 @@
+// SPDX-License-Identifier: GPL-2.0
+/* One fsnotify group for each scope, whose marks call back into Rust. */
+
+#include <linux/delay.h>
+#include <linux/fsnotify_backend.h>
+#include <linux/slab.h>
+
+#include "glue.h"
+
+static_assert(KEVENT_INODE_MODIFY == FS_MODIFY && KEVENT_INODE_ATTRIB == FS_ATTRIB &&
+	      KEVENT_INODE_CLOSE_WRITE == FS_CLOSE_WRITE &&
+	      KEVENT_INODE_MOVED_FROM == FS_MOVED_FROM && KEVENT_INODE_MOVED_TO == FS_MOVED_TO &&
+	      KEVENT_INODE_CREATE == FS_CREATE && KEVENT_INODE_REMOVE == FS_DELETE &&
+	      KEVENT_INODE_DELETE_SELF == FS_DELETE_SELF &&
+	      KEVENT_INODE_MOVE_SELF == FS_MOVE_SELF && KEVENT_INODE_UNMOUNT == FS_UNMOUNT &&
+	      KEVENT_INODE_ISDIR == FS_ISDIR);
+
+#define CLOSE_EVENTS (FS_CLOSE_WRITE | FS_CLOSE_NOWRITE)
+
+struct kevent_mark {
+	struct fsnotify_mark mark;
+	const struct kevent_mark_ops *ops;
+	void *owner;
+};
+
+static struct fsnotify_group *groups[2];
+static atomic_t live_marks;
+
+static struct kevent_mark *ours(struct fsnotify_mark *mark)
+{
+	return mark ? container_of(mark, struct kevent_mark, mark) : NULL;
+}
+
+static int on_change(struct fsnotify_mark *mark, u32 mask, struct inode *inode,
+		     struct inode *dir, const struct qstr *name, u32 cookie)
+{
+	struct kevent_fs_event event = {
+		.mask = mask,
+		.cookie = cookie,
+		.name = name ? name->name : NULL,
+		.len = name ? name->len : 0,
+	};
+
+	ours(mark)->ops->event(ours(mark)->owner, &event);
+	return 0;
+}
+
+static int on_close(struct fsnotify_group *group, u32 mask, const void *data, int data_type,
+		    struct inode *dir, const struct qstr *name, u32 cookie,
+		    struct fsnotify_iter_info *iter)
+{
+	const struct path *path = fsnotify_data_path(data, data_type);
+	struct fsnotify_mark *mark = fsnotify_iter_sb_mark(iter);
+	struct kevent_fs_event event = { .mask = mask };
+
+	if (mark && path && (mask & CLOSE_EVENTS)) {
+		event.closed = container_of(path, struct file, f_path);
+		ours(mark)->ops->event(ours(mark)->owner, &event);
+	}
+	return 0;
+}
+
+static void on_detach(struct fsnotify_mark *mark, struct fsnotify_group *group)
+{
+	ours(mark)->ops->detached(ours(mark)->owner);
+}
+
+static void on_free(struct fsnotify_mark *mark)
+{
+	ours(mark)->ops->free(ours(mark)->owner);
+	kfree(ours(mark));
+	atomic_dec(&live_marks);
+}
+
+static const struct fsnotify_ops group_ops[] = {
+	[KEVENT_SCOPE_INODE] = {
+		.handle_inode_event = on_change,
+		.freeing_mark = on_detach,
+		.free_mark = on_free,
+	},
+	[KEVENT_SCOPE_CLOSES] = {
+		.handle_event = on_close,
+		.free_mark = on_free,
+	},
+};
+
+int kevent_marks_init(void)
+{
+	groups[0] = fsnotify_alloc_group(&group_ops[0], 0);
+	if (IS_ERR(groups[0]))
+		return PTR_ERR(groups[0]);
+	groups[1] = fsnotify_alloc_group(&group_ops[1], 0);
+	if (IS_ERR(groups[1]))
+		fsnotify_put_group(groups[0]);
+	return PTR_ERR_OR_ZERO(groups[1]);
+}
+
+void kevent_marks_exit(void)
+{
+	/* An unmount may still hold a mark; the flush then waits for on_free() to return. */
+	while (atomic_read(&live_marks))
+		msleep(20);
+	fsnotify_wait_marks_destroyed();
+	fsnotify_put_group(groups[0]);
+	fsnotify_put_group(groups[1]);
+}
+
+static void *object(enum kevent_scope scope, struct file *file)
+{
+	struct dentry *dentry = file->f_path.dentry;
+
+	return scope == KEVENT_SCOPE_INODE ? (void *)d_inode(dentry) : dentry->d_sb;
+}
+
+static unsigned int object_type(enum kevent_scope scope)
+{
+	return scope == KEVENT_SCOPE_INODE ? FSNOTIFY_OBJ_TYPE_INODE : FSNOTIFY_OBJ_TYPE_SB;
+}
+
+struct kevent_mark *kevent_mark_find(enum kevent_scope scope, struct file *file)
+{
+	return ours(fsnotify_find_mark(object(scope, file), object_type(scope), groups[scope]));
+}
+
+struct kevent_mark *kevent_mark_new(enum kevent_scope scope, const struct kevent_mark_ops *ops,
+				    void *owner)
+{
+	struct kevent_mark *mark = kmalloc_obj(*mark, GFP_KERNEL_ACCOUNT);
+
+	if (mark) {
+		fsnotify_init_mark(&mark->mark, groups[scope]);
+		mark->ops = ops;
+		mark->owner = owner;
+		atomic_inc(&live_marks);
+	}
+	return mark;
+}
+
+int kevent_mark_add(struct kevent_mark *mark, enum kevent_scope scope, struct file *file, u32 mask)
+{
+	if (scope == KEVENT_SCOPE_CLOSES)
+		mask |= CLOSE_EVENTS;
+	else if (d_is_dir(file->f_path.dentry))
+		mask |= FS_EVENT_ON_CHILD;
+	mark->mark.mask = mask;
+	return fsnotify_add_mark(&mark->mark, object(scope, file), object_type(scope), 0);
+}
+
+void *kevent_mark_owner(struct kevent_mark *mark)
+{
+	return mark->owner;
+}
+
+void kevent_mark_destroy(struct kevent_mark *mark)
+{
+	fsnotify_destroy_mark(&mark->mark, mark->mark.group);
+}
+
+void kevent_mark_put(struct kevent_mark *mark)
+{
+	fsnotify_put_mark(&mark->mark);
+}

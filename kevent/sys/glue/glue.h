@@ -1,0 +1,160 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/*
+ * What Rust cannot reach by itself: inline functions, macros and structures
+ * without bindings. Each function has the contract of the one that it wraps.
+ */
+#ifndef KEVENT_GLUE_H
+#define KEVENT_GLUE_H
+
+#include <linux/kevent_provider.h>
+
+struct eventfd_ctx;
+struct file;
+struct hrtimer;
+struct inode;
+struct irq_work;
+struct lock_class_key;
+struct mm_struct;
+struct mutex;
+struct pid;
+struct sock;
+struct socket;
+struct spinlock;
+struct task_struct;
+struct vm_area_struct;
+struct wait_queue_head;
+
+/* bindgen does not expand _IOR() and its kin. */
+enum kevent_ioctl {
+	KEVENT_CMD_INFO		= KEVENT_IOC_INFO,
+	KEVENT_CMD_CTL		= KEVENT_IOC_CTL,
+	KEVENT_CMD_GET_EVENTS	= KEVENT_IOC_GET_EVENTS,
+	KEVENT_CMD_RING_INIT	= KEVENT_IOC_RING_INIT,
+	KEVENT_CMD_WAIT		= KEVENT_IOC_WAIT,
+	KEVENT_CMD_CLONE	= KEVENT_IOC_CLONE,
+	KEVENT_CMD_NAMES	= KEVENT_IOC_NAMES,
+	KEVENT_CMD_SEND		= KEVENT_IOC_SEND,
+	KEVENT_CMD_HANDLE	= KEVENT_IOC_HANDLE,
+};
+
+/* core.c */
+void kevent_spin_init(struct spinlock *lock, const char *name, struct lock_class_key *key);
+unsigned long kevent_spin_lock(struct spinlock *lock);
+void kevent_spin_unlock(struct spinlock *lock, unsigned long flags);
+void kevent_mutex_init(struct mutex *lock, const char *name, struct lock_class_key *key);
+void kevent_mutex_lock(struct mutex *lock, unsigned int subclass);
+int kevent_mutex_lock_killable(struct mutex *lock, unsigned int subclass);
+unsigned long kevent_wq_lock(struct wait_queue_head *head, unsigned int subclass);
+void kevent_wq_wake_and_unlock(struct wait_queue_head *head, u32 key, unsigned long flags);
+void kevent_work_init(struct irq_work *work, void (*run)(struct irq_work *work));
+void kevent_work_queue(struct irq_work *work);
+void kevent_work_sync(struct irq_work *work);
+s64 kevent_clock_offset(int clock);
+bool kevent_access_ok(const void __user *address, size_t size);
+int kevent_clear_word(u32 __user *to);
+int kevent_put_words(u32 __user *to, u32 first, u32 second, u32 third);
+void *kevent_ring_alloc(size_t size);
+int kevent_ring_map(struct vm_area_struct *vma, size_t offset, void *ring);
+
+/* file.c */
+void kevent_file_put(struct file *file);
+unsigned long kevent_file_count(struct file *file);
+bool kevent_file_notifies(struct file *file);
+bool kevent_file_is_anon(struct file *file, const char *name);
+bool kevent_file_opened_as_current(struct file *file);
+struct file *kevent_file_reopen(struct file *file, int flags);
+struct file *kevent_file_anon(const char *name, const void *fops, void *data, int flags);
+struct eventfd_ctx *kevent_eventfd_get(struct file *file);
+void kevent_eventfd_put(struct eventfd_ctx *ctx);
+
+/* Exported, but declared in a header that only net/unix can include. */
+long unix_inq_len(struct sock *sk);
+
+struct socket *kevent_socket_of(struct file *file);
+struct inode *kevent_socket_inode(struct socket *sock);
+struct file **kevent_socket_file(struct socket *sock);
+struct wait_queue_head *kevent_socket_wait(struct socket *sock);
+bool kevent_socket_listens(struct socket *sock);
+int kevent_socket_count(struct socket *sock);
+int kevent_socket_send(struct socket *sock, void __user *buf, size_t len);
+int kevent_socket_recv(struct socket *sock, void __user *buf, size_t len, u32 *flags);
+
+/* fsnotify.c */
+enum kevent_scope {
+	KEVENT_SCOPE_INODE,	/* changes to the file's inode */
+	KEVENT_SCOPE_CLOSES,	/* last closes on the file's superblock */
+};
+
+struct kevent_fs_event {
+	u32 mask;
+	u32 cookie;
+	const unsigned char *name;
+	size_t len;
+	const struct file *closed;
+};
+
+struct kevent_mark_ops {
+	void (*event)(void *owner, const struct kevent_fs_event *event);
+	void (*detached)(void *owner);
+	void (*free)(void *owner);
+};
+
+struct kevent_mark;
+
+int kevent_marks_init(void);
+void kevent_marks_exit(void);
+struct kevent_mark *kevent_mark_find(enum kevent_scope scope, struct file *file);
+struct kevent_mark *kevent_mark_new(enum kevent_scope scope, const struct kevent_mark_ops *ops,
+				    void *owner);
+int kevent_mark_add(struct kevent_mark *mark, enum kevent_scope scope, struct file *file, u32 mask);
+void *kevent_mark_owner(struct kevent_mark *mark);
+void kevent_mark_destroy(struct kevent_mark *mark);
+void kevent_mark_put(struct kevent_mark *mark);
+
+/* module.c; the kevent_rs_* functions are Rust's. */
+extern unsigned int kevent_max_user_watches;
+extern unsigned int kevent_name_log_bytes;
+extern bool kevent_transfers;
+
+bool kevent_module_get(struct module *module);
+void kevent_module_put(struct module *module);
+int kevent_rs_register(const struct kevent_provider *provider);
+void kevent_rs_unregister(const struct kevent_provider *provider);
+void kevent_rs_raise(struct kevent_watch *watch, u32 bits, u64 data, u8 priority, u8 group);
+void kevent_rs_set_priority(struct kevent_watch *watch, u8 priority, u8 group);
+bool kevent_rs_withdraw(struct kevent_watch *watch);
+void kevent_rs_closed(struct kevent_watch *watch, int error);
+
+/* task.c */
+struct kevent_siginfo {
+	s32 code;
+	s32 status;
+	u32 pid;
+	u32 uid;
+	u64 value;
+};
+
+bool kevent_signal_pending(void);
+bool kevent_yield(void);
+void kevent_prepare_sleep(void);
+bool kevent_sleep(const s64 *deadline);
+void kevent_sigmask_set(u64 mask);
+void kevent_sigmask_restore(bool interrupted);
+struct wait_queue_head *kevent_signal_wait(void);
+unsigned long kevent_siglock(void);
+void kevent_sigunlock(unsigned long flags);
+bool kevent_signal_is_forced(int sig);
+bool kevent_signal_is_for(struct task_struct *task, int sig);
+bool kevent_signal_is_for_a_thread(int sig);
+bool kevent_signal_dequeue(int sig, struct kevent_siginfo *out);
+struct pid *kevent_task_pid(struct task_struct *task, bool process);
+struct pid *kevent_pid_get(struct pid *pid);
+struct pid *kevent_pid_process(struct pid *pid, bool *thread_lives);
+bool kevent_pid_is_process(struct pid *pid);
+bool kevent_pid_is_child(struct pid *pid);
+bool kevent_pid_exited(struct pid *pid, int *status);
+struct wait_queue_head *kevent_pid_wait(struct pid *pid);
+u32 kevent_current_uid(void);
+u32 kevent_uid_here(u32 kuid);
+
+#endif /* KEVENT_GLUE_H */

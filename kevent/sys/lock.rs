@@ -1,0 +1,155 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Locks that the `kernel` crate does not offer.
+
+use super::c;
+use core::{
+    cell::UnsafeCell,
+    ops::{Deref, DerefMut},
+};
+use kernel::{
+    bindings,
+    error::to_result,
+    prelude::*,
+    rbtree::RBTree,
+    sync::LockClassKey,
+    types::{NotThreadSafe, Opaque},
+};
+
+/// What lockdep knows a lock by.
+#[derive(Clone, Copy)]
+pub(crate) struct Class(
+    pub(crate) &'static CStr,
+    pub(crate) Pin<&'static LockClassKey>,
+);
+
+/// A new [`Class`] for each place of use.
+macro_rules! class {
+    ($name:literal) => {
+        $crate::sys::lock::Class($name, kernel::static_lock_class!())
+    };
+}
+pub(crate) use class;
+
+/// A spinlock for any context: `spin_lock_irqsave`.
+#[pin_data]
+pub(crate) struct IrqLock<T> {
+    #[pin]
+    raw: Opaque<bindings::spinlock_t>,
+    data: UnsafeCell<T>,
+}
+
+// SAFETY: The lock lends `data` to one thread at a time.
+unsafe impl<T: Send> Sync for IrqLock<T> {}
+// SAFETY: An unlocked spinlock belongs to no thread.
+unsafe impl<T: Send> Send for IrqLock<T> {}
+
+impl<T> IrqLock<T> {
+    pub(crate) fn new(data: T, class: Class) -> impl PinInit<Self> {
+        pin_init!(Self {
+            // SAFETY: `slot` is valid for writes, and the name and key are static.
+            raw <- Opaque::ffi_init(|slot| unsafe {
+                c::kevent_spin_init(slot, class.0.as_char_ptr(), class.1.as_ptr())
+            }),
+            data: UnsafeCell::new(data),
+        })
+    }
+
+    /// A closure, unlike a guard, cannot restore the interrupt flag out of order.
+    #[inline(always)]
+    pub(crate) fn with<R>(&self, locked: impl FnOnce(&mut T) -> R) -> R {
+        // SAFETY: `new` initialised the lock.
+        let flags = unsafe { c::kevent_spin_lock(self.raw.get()) };
+        // SAFETY: The lock is held.
+        let result = locked(unsafe { &mut *self.data.get() });
+        // SAFETY: It was taken above, with these flags.
+        unsafe { c::kevent_spin_unlock(self.raw.get(), flags) };
+        result
+    }
+}
+
+/// A mutex whose waiters can be killed, for holders that may sleep as long as a user likes.
+#[pin_data]
+pub(crate) struct KillableMutex<T> {
+    #[pin]
+    raw: Opaque<bindings::mutex>,
+    data: UnsafeCell<T>,
+}
+
+// SAFETY: The mutex lends `data` to one thread at a time.
+unsafe impl<T: Send> Sync for KillableMutex<T> {}
+// SAFETY: An unlocked mutex belongs to no thread.
+unsafe impl<T: Send> Send for KillableMutex<T> {}
+
+impl<T> KillableMutex<T> {
+    pub(crate) fn new(data: T, class: Class) -> impl PinInit<Self> {
+        pin_init!(Self {
+            // SAFETY: `slot` is valid for writes, and the name and key are static.
+            raw <- Opaque::ffi_init(|slot| unsafe {
+                c::kevent_mutex_init(slot, class.0.as_char_ptr(), class.1.as_ptr())
+            }),
+            data: UnsafeCell::new(data),
+        })
+    }
+
+    #[inline]
+    pub(crate) fn lock(&self) -> Result<Guard<'_, T>> {
+        self.lock_nested(0)
+    }
+
+    /// Locks while holding `depth` others of the same class.
+    #[inline]
+    pub(crate) fn lock_nested(&self, depth: u32) -> Result<Guard<'_, T>> {
+        // SAFETY: `new` initialised the mutex.
+        to_result(unsafe { c::kevent_mutex_lock_killable(self.raw.get(), depth) })?;
+        Ok(Guard(self, NotThreadSafe))
+    }
+
+    /// Locks for clean-up, which must go on whatever the signal.
+    pub(crate) fn lock_unkillable(&self) -> Guard<'_, T> {
+        // SAFETY: `new` initialised the mutex.
+        unsafe { c::kevent_mutex_lock(self.raw.get(), 0) };
+        Guard(self, NotThreadSafe)
+    }
+}
+
+/// # Invariants
+///
+/// This thread holds the mutex.
+pub(crate) struct Guard<'a, T>(&'a KillableMutex<T>, NotThreadSafe);
+
+impl<T> Deref for Guard<'_, T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        // SAFETY: The mutex is held.
+        unsafe { &*self.0.data.get() }
+    }
+}
+
+impl<T> DerefMut for Guard<'_, T> {
+    fn deref_mut(&mut self) -> &mut T {
+        // SAFETY: The mutex is held, by this guard alone.
+        unsafe { &mut *self.0.data.get() }
+    }
+}
+
+impl<T> Drop for Guard<'_, T> {
+    fn drop(&mut self) {
+        // SAFETY: This thread holds the mutex.
+        unsafe { bindings::mutex_unlock(self.0.raw.get()) }
+    }
+}
+
+/// A tree for a `global_lock!`, where `RBTree::new` will not do as it is not `const`.
+pub(crate) struct StaticTree<K, V>(Option<RBTree<K, V>>);
+
+impl<K, V> StaticTree<K, V> {
+    pub(crate) const fn new() -> Self {
+        Self(None)
+    }
+
+    pub(crate) fn tree(&mut self) -> &mut RBTree<K, V> {
+        self.0.get_or_insert_with(RBTree::new)
+    }
+}

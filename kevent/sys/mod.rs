@@ -1,0 +1,47 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Wrappers for what the `kernel` crate lacks. Nothing here knows about queues or watches.
+
+pub(crate) mod array;
+pub(crate) mod cell;
+pub(crate) mod file;
+pub(crate) mod fsnotify;
+pub(crate) mod list;
+pub(crate) mod lock;
+pub(crate) mod notify;
+pub(crate) mod pid;
+pub(crate) mod signal;
+pub(crate) mod socket;
+pub(crate) mod task;
+pub(crate) mod timer;
+pub(crate) mod user;
+pub(crate) mod wait;
+
+/// The ABI and the C glue, as bindgen sees them.
+#[allow(clippy::all, clippy::ptr_as_ptr, clippy::ref_as_ptr, clippy::undocumented_unsafe_blocks, dead_code, improper_ctypes, non_camel_case_types, unreachable_pub, unsafe_op_in_unsafe_fn)]
+pub(crate) mod c {
+    use kernel::{bindings::*, ffi};
+
+    include!(env!("KEVENT_BINDINGS"));
+}
+
+/// The module parameters, which root may change at any time.
+pub(crate) mod param {
+    use super::c;
+
+    pub(crate) fn max_user_watches() -> u32 {
+        // SAFETY: The variable is static and aligned, and sysfs replaces it with a single store.
+        unsafe { (&raw const c::kevent_max_user_watches).read_volatile() }
+    }
+
+    /// At least one long name fits, and no value makes the log hard to allocate.
+    pub(crate) fn name_log_bytes() -> u32 {
+        // SAFETY: As in `max_user_watches`.
+        unsafe { (&raw const c::kevent_name_log_bytes).read_volatile() }.clamp(268, 1 << 24)
+    }
+
+    pub(crate) fn transfers() -> bool {
+        // SAFETY: As in `max_user_watches`.
+        unsafe { (&raw const c::kevent_transfers).read_volatile() }
+    }
+}
