@@ -162,33 +162,40 @@ impl Shared {
 
     /// Ends the watches that were left behind when their files closed.
     ///
-    /// A POST without a type is a harmless question: `EINVAL` if the kernel has
-    /// the watch, which cannot be posted to, and `ENOENT` if it has not.
+    /// A POST without a type is a harmless question: `EINVAL` if the watch lives,
+    /// since it cannot be posted to, and `ENOENT` if it is gone or its file has closed.
     #[cold]
     fn sweep(&self) -> io::Result<()> {
-        let mut watches = self.table.descriptors().peekable();
-        let mut probes = [ukevent::default(); 64];
+        let probe = |(user, fd)| ukevent {
+            id: kevent_id::new(fd),
+            user,
+            ..Default::default()
+        };
+        let mut watches = self.table.descriptors().map(probe).peekable();
+        let mut batch = [ukevent::default(); 64];
         let mut released = 0;
         while watches.peek().is_some() {
-            let mut count = 0;
-            for (probe, (user, fd)) in probes.iter_mut().zip(&mut watches) {
-                *probe = ukevent {
-                    id: kevent_id::new(fd),
-                    user,
-                    ..Default::default()
-                };
-                count += 1;
-            }
+            let asked = batch
+                .iter_mut()
+                .zip(&mut watches)
+                .map(|(slot, probe)| *slot = probe)
+                .count();
             // SAFETY: a POST lends nothing.
-            unsafe { raw::ctl(self.fd.as_fd(), KEVENT_CTL_POST, &mut probes[..count]) }?;
-            for probe in probes[..count]
-                .iter()
-                .filter(|probe| broke_with(probe, libc::ENOENT))
-            {
-                self.transfers.forget(probe.id, probe.user, None);
-                self.discard(probe.user);
-                released += 1;
+            unsafe { raw::ctl(self.fd.as_fd(), KEVENT_CTL_POST, &mut batch[..asked]) }?;
+            let mut closed = 0;
+            for index in 0..asked {
+                let answer = batch[index];
+                if broke_with(&answer, libc::ENOENT) {
+                    self.transfers.forget(answer.id, answer.user, None);
+                    self.discard(answer.user);
+                    batch[closed] = answer;
+                    closed += 1;
+                }
             }
+            // The kernel would keep their memory until the user reached its limit.
+            // SAFETY: a REMOVE lends nothing.
+            unsafe { raw::ctl(self.fd.as_fd(), KEVENT_CTL_REMOVE, &mut batch[..closed]) }?;
+            released += closed;
         }
         self.table.note_sweep(released);
         Ok(())

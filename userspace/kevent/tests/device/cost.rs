@@ -15,8 +15,9 @@ use crate::support::*;
 #[track_caller]
 fn assert_allocates_nothing(mut round: impl FnMut() -> Result) -> Result {
     round()?;
+    let rounds = scaled(200);
     let before = allocations();
-    (0..scaled(200)).try_for_each(|_| round())?;
+    (0..rounds).try_for_each(|_| round())?;
     assert_eq!(allocations(), before);
     drop(std::hint::black_box(Box::new(0)));
     assert_eq!(allocations(), before + 1, "the allocator does not count");

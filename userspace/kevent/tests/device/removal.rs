@@ -67,12 +67,9 @@ fn watches_of_closed_files_make_room_and_others_are_spared() -> Result {
     let mut waiter = queue.waiter();
     let (socket, _peer) = readable_pair();
     let bell = queue.add(Watch::user(), 0)?;
+    queue.post(bell, 1, 0)?;
     let fetched = queue.add(Watch::readable(&socket).once(), 0)?;
-    let first = queue.add(Watch::user(), 0)?;
-    queue.modify(fetched, Watch::readable(&socket).once().disabled())?;
-    queue.post(first, 1, 0)?;
-    queue.modify(fetched, Watch::readable(&socket).once())?;
-    assert_eq!(next(&mut waiter).watch, first);
+    assert_eq!(next(&mut waiter).watch, bell);
     let gathered = waiter.add(Watch::readable(&socket).once(), 0)?;
 
     for _ in 0..50 {
@@ -80,6 +77,7 @@ fn watches_of_closed_files_make_room_and_others_are_spared() -> Result {
         queue.add(Watch::readable(&closed), 0)?;
         queue.add(Watch::recv(&peer), 0)?;
     }
+    assert!(counter(&queue, "watches") <= 16);
     assert_eq!(
         [next(&mut waiter).watch, next(&mut waiter).watch],
         [fetched, gathered]
