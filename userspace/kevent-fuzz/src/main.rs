@@ -15,8 +15,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use clap::Parser;
 
-/// Random testing of the kevent module. Run it as root in the test guest, with
-/// kevent_sample loaded.
+/// Random testing of the kevent module. Run it as root in the test guest.
 #[derive(Parser)]
 enum Command {
     /// Run random programs, guided by coverage, until the kernel reports a fault
@@ -27,9 +26,6 @@ enum Command {
         /// Where the random choices start
         #[arg(long)]
         seed: u64,
-        /// The file of the loaded module, whose blocks are counted
-        #[arg(long)]
-        module: PathBuf,
         /// A directory for the latest program and the coverage by function
         #[arg(long)]
         results: PathBuf,
@@ -56,17 +52,20 @@ enum Command {
     },
 }
 
-fn main() -> Result<()> {
-    let command = Command::parse();
-    std::env::var_os("KEVENT_KERNEL")
+/// Where the guest keeps a module.
+fn module_file(name: &str) -> Result<PathBuf> {
+    let directory = std::env::var_os("KEVENT_KO")
         .context("this belongs in the test guest: use `make fuzz` or `make vm`")?;
-    match command {
+    Ok(PathBuf::from(directory).join(name).with_extension("ko"))
+}
+
+fn main() -> Result<()> {
+    match Command::parse() {
         Command::Fuzz {
             seconds,
             seed,
-            module,
             results,
-        } => fuzz::campaign(Duration::from_secs(seconds), seed, &module, &results),
+        } => fuzz::campaign(Duration::from_secs(seconds), seed, &results),
         Command::Replay { program, times } => fuzz::replay(&program, times),
         Command::Model {
             seed,

@@ -6,7 +6,7 @@
 
 use std::ffi::CStr;
 use std::io::{Error, Result};
-use std::os::fd::{FromRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
 use std::{fs, mem, ptr};
@@ -49,6 +49,11 @@ pub fn clock_ns(clock: libc::clockid_t) -> u64 {
     // SAFETY: `time` is writable.
     unsafe { libc::clock_gettime(clock, &mut time) };
     Duration::new(time.tv_sec as u64, time.tv_nsec as u32).as_nanos() as u64
+}
+
+pub fn load_module(file: &fs::File) -> Result<usize> {
+    // SAFETY: the parameters are a C string.
+    check(unsafe { libc::syscall(libc::SYS_finit_module, file.as_raw_fd(), c"".as_ptr(), 0) })
 }
 
 // Descriptors

@@ -4,10 +4,13 @@
 use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
+use std::path::Path;
 
 use anyhow::{Context, Result};
 
 use crate::os;
+
+const DEVICE: &str = "/dev/kevent_sample";
 
 pub const TYPE: u32 = kevent::sys::KEVENT_PROVIDER_FIRST;
 pub const CHANNELS: u32 = 8;
@@ -38,11 +41,19 @@ pub struct Request {
 pub struct Sample(File);
 
 impl Sample {
-    /// Needs root.
+    /// Loads the module if need be. Needs root.
     pub fn open() -> Result<Self> {
-        File::open("/dev/kevent_sample")
+        if !Path::new(DEVICE).exists() {
+            let module = crate::module_file("kevent_sample")?;
+            File::open(&module)
+                .and_then(|file| os::load_module(&file))
+                .with_context(|| {
+                    format!("cannot load {module:?}, which `scripts/module KERNEL samples` builds")
+                })?;
+        }
+        File::open(DEVICE)
             .map(Self)
-            .context("cannot open /dev/kevent_sample; insmod $KEVENT_KO/kevent_sample.ko")
+            .with_context(|| format!("cannot open {DEVICE}"))
     }
 
     pub fn order(&self, order: Order, request: &Request) -> io::Result<usize> {

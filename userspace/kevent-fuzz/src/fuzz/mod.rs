@@ -40,8 +40,8 @@ use program::Program;
 const REPORT_EVERY: Duration = Duration::from_secs(60);
 
 /// Fuzzes for `time`, and fails at the first sign of a fault.
-pub fn campaign(time: Duration, seed: u64, module: &Path, results: &Path) -> Result<()> {
-    let blocks = Blocks::of_loaded(module)?;
+pub fn campaign(time: Duration, seed: u64, results: &Path) -> Result<()> {
+    let blocks = Blocks::of_loaded(&crate::module_file("kevent")?)?;
     let mut executor = Executor::new(false)?;
     let mut coverage = Coverage::new();
     let mut rng = Rng::with_seed(seed);

@@ -311,12 +311,6 @@ impl Model {
         let earliest = watch
             .earliest
             .context("nothing has happened to this watch")?;
-        // A report that proves stale may still have won its group the turn.
-        let group_earliest = (self
-            .watches()
-            .filter(|other| other.class() == watch.class()))
-        .filter_map(|other| other.earliest)
-        .fold(earliest, Tick::min);
 
         for other in self.watches() {
             let (Some(due), user) = (other.due, other.record.user) else {
@@ -326,7 +320,7 @@ impl Model {
                 ensure!(due >= earliest, "#{user} was in line first");
             } else if first && other.record.priority == watch.record.priority {
                 ensure!(
-                    due >= group_earliest,
+                    due >= earliest,
                     "the group of #{user} has an older event"
                 );
             } else {
