@@ -67,7 +67,12 @@ impl Record {
 
     /// Sets `id.raw[0]`, and `id.raw[1]` to 0.
     pub(crate) fn set_raw_id(&mut self, number: u32) {
-        self.id = u64::from(number) << if cfg!(target_endian = "little") { 0 } else { 32 };
+        self.id = u64::from(number)
+            << if cfg!(target_endian = "little") {
+                0
+            } else {
+                32
+            };
     }
 
     /// Puts a 64-bit word in `ret_data`, low half first.

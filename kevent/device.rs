@@ -78,7 +78,8 @@ impl Drop for Registration {
 /// The queue that a file is, if it is one.
 pub(crate) fn queue_of(file: &File) -> Option<ArcBorrow<'_, Queue>> {
     // SAFETY: `open` put the queue there, and only `release` takes it away.
-    file.data_if(&OPERATIONS).map(|data| unsafe { Arc::<Queue>::borrow(data) })
+    file.data_if(&OPERATIONS)
+        .map(|data| unsafe { Arc::<Queue>::borrow(data) })
 }
 
 /// # Safety
@@ -119,10 +120,19 @@ unsafe extern "C" fn release(_inode: *mut bindings::inode, file: *mut bindings::
 /// # Safety
 ///
 /// See the top of this file.
-unsafe extern "C" fn ioctl(file: *mut bindings::file, command: c_uint, argument: c_ulong) -> c_long {
+unsafe extern "C" fn ioctl(
+    file: *mut bindings::file,
+    command: c_uint,
+    argument: c_ulong,
+) -> c_long {
     // SAFETY: The VFS holds the file for the call.
     let (file, queue) = unsafe { parts(file) };
-    returned(calls::ioctl(file, queue, command, UserAddr::new(argument as u64)))
+    returned(calls::ioctl(
+        file,
+        queue,
+        command,
+        UserAddr::new(argument as u64),
+    ))
 }
 
 #[inline]
@@ -148,8 +158,13 @@ unsafe fn from_a_user(iter: *mut bindings::iov_iter) -> Result {
 /// See the top of this file.
 unsafe extern "C" fn read(call: *mut bindings::kiocb, iter: *mut bindings::iov_iter) -> isize {
     // SAFETY: The VFS holds the file for the call, and lends it a destination.
-    let ((file, queue), user, to) =
-        unsafe { (parts((*call).ki_filp), from_a_user(iter), IovIterDest::from_raw(iter)) };
+    let ((file, queue), user, to) = unsafe {
+        (
+            parts((*call).ki_filp),
+            from_a_user(iter),
+            IovIterDest::from_raw(iter),
+        )
+    };
     returned(user.and_then(|()| calls::read(file, queue, to)))
 }
 
@@ -158,8 +173,13 @@ unsafe extern "C" fn read(call: *mut bindings::kiocb, iter: *mut bindings::iov_i
 /// See the top of this file.
 unsafe extern "C" fn write(call: *mut bindings::kiocb, iter: *mut bindings::iov_iter) -> isize {
     // SAFETY: The VFS holds the file for the call, and lends it a source.
-    let ((file, queue), user, from) =
-        unsafe { (parts((*call).ki_filp), from_a_user(iter), IovIterSource::from_raw(iter)) };
+    let ((file, queue), user, from) = unsafe {
+        (
+            parts((*call).ki_filp),
+            from_a_user(iter),
+            IovIterSource::from_raw(iter),
+        )
+    };
     returned(user.and_then(|()| calls::write(file, queue, from)))
 }
 

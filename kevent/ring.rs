@@ -173,7 +173,8 @@ impl Ring {
                 slot.cast::<u64>().add(at).write_volatile(word);
             }
             // Release: the slot is whole before a consumer can see the count.
-            AtomicU64::from_ptr(&raw mut (*header).ring_kidx).store(self.written, Ordering::Release);
+            AtomicU64::from_ptr(&raw mut (*header).ring_kidx)
+                .store(self.written, Ordering::Release);
         }
         self.written
     }

@@ -87,10 +87,16 @@ impl Array<Record> {
                     Ok(outcome) => [done(outcome.done), outcome.data[0], outcome.data[1]],
                     Err(error) => {
                         broken += 1;
-                        [done(op != KEVENT_CTL_ADD) | KEVENT_RET_BROKEN, errno(error), 0]
+                        [
+                            done(op != KEVENT_CTL_ADD) | KEVENT_RET_BROKEN,
+                            errno(error),
+                            0,
+                        ]
                     }
                 };
-                place.plus(offset_of!(Record, ret_flags)).write_words(result)?;
+                place
+                    .plus(offset_of!(Record, ret_flags))
+                    .write_words(result)?;
                 place = place.plus(size_of::<Record>());
             }
             left = left.saturating_sub(CHUNK);

@@ -79,12 +79,19 @@ pub(super) fn get_events(file: &File, queue: &Queue, at: UserAddr) -> Result<usi
     let args: kevent_get_args = at.read()?;
     check_unused(args.flags, GET_FLAGS, &args.reserved)?;
     let (mode, as_epoll) = (queue.ring_mode(), args.flags & KEVENT_WAIT_EPOLL != 0);
-    if args.min_nr > args.max_nr || mode == RingMode::Eager || (as_epoll && mode != RingMode::None) {
+    if args.min_nr > args.max_nr || mode == RingMode::Eager || (as_epoll && mode != RingMode::None)
+    {
         return Err(EINVAL);
     }
     let max = args.max_nr.min(MAX_RECORDS) as usize;
     let mut array = UserAddr::new(args.events);
-    array.check(max * if as_epoll { size_of::<EpollEvent>() } else { size_of::<Record>() })?;
+    array.check(
+        max * if as_epoll {
+            size_of::<EpollEvent>()
+        } else {
+            size_of::<Record>()
+        },
+    )?;
     let ring_count = at.plus(offset_of!(kevent_get_args, ring_count));
     if args.ring_count != 0 || mode == RingMode::Ordered {
         ring_count.clear_word()?;
@@ -115,7 +122,9 @@ pub(super) fn get_events(file: &File, queue: &Queue, at: UserAddr) -> Result<usi
         // The events have been delivered, so this can no longer fail the call. If it fails, the
         // count stays 0 and the ring's consumers see them a second time.
         let first = at.plus(offset_of!(kevent_get_args, ring_first));
-        let _ = first.write(&call.first_slot).and_then(|()| ring_count.write(&call.slots));
+        let _ = first
+            .write(&call.first_slot)
+            .and_then(|()| ring_count.write(&call.slots));
     }
     Ok(delivered)
 }
@@ -161,7 +170,11 @@ pub(crate) fn read(file: &File, queue: &Queue, to: &mut IovIterDest<'_>) -> Resu
     }
     queue.count_call();
     let mut put = |events: &[Record]| to.copy_to_iter(bytes_of(events)) / size_of::<Record>();
-    let timeout = if file.is_nonblocking() { Timeout::Now } else { Timeout::Never };
+    let timeout = if file.is_nonblocking() {
+        Timeout::Now
+    } else {
+        Timeout::Never
+    };
     match queue.collect(&mut Call::new(Sink::Stream(&mut put), max), 1, timeout) {
         Ok(0) => Err(EAGAIN),
         Ok(events) => Ok(events * size_of::<Record>()),

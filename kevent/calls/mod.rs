@@ -48,7 +48,9 @@ fn rare_ioctl(file: &File, queue: &Queue, command: u32, at: UserAddr) -> Result<
 /// Refuses the flags and reserved fields that a later version may give a meaning.
 #[inline]
 fn check_unused<T: Into<u64> + Copy>(flags: u32, known: u32, reserved: &[T]) -> Result {
-    let unused = reserved.iter().fold(u64::from(flags & !known), |all, &word| all | word.into());
+    let unused = reserved
+        .iter()
+        .fold(u64::from(flags & !known), |all, &word| all | word.into());
     (unused == 0).then_some(()).ok_or(EINVAL)
 }
 
@@ -79,9 +81,17 @@ fn ring_init(queue: &Queue, at: UserAddr) -> Result<usize> {
         return Err(EBUSY);
     }
     let ring = Ring::new(args.num)?;
-    at.plus(offset_of!(kevent_ring_args, size)).write(&(ring.size() as u64))?;
+    at.plus(offset_of!(kevent_ring_args, size))
+        .write(&(ring.size() as u64))?;
     let eager = args.flags & KEVENT_RING_EAGER != 0;
-    queue.set_ring(ring, if eager { RingMode::Eager } else { RingMode::Ordered })?;
+    queue.set_ring(
+        ring,
+        if eager {
+            RingMode::Eager
+        } else {
+            RingMode::Ordered
+        },
+    )?;
     Ok(0)
 }
 

@@ -35,8 +35,14 @@ impl Account {
         let mut accounts = ACCOUNTS.lock();
         let first = accounts.tree().cursor_lower_bound(&(uid, 0));
         let account = first.map(|first| first.current().1.account.clone());
-        let queue = make(account.filter(|account| account.uid == uid).unwrap_or(fresh))?;
-        accounts.tree().insert(node.into_node((uid, queue.serial), queue.clone()));
+        let queue = make(
+            account
+                .filter(|account| account.uid == uid)
+                .unwrap_or(fresh),
+        )?;
+        accounts
+            .tree()
+            .insert(node.into_node((uid, queue.serial), queue.clone()));
         Ok(queue)
     }
 

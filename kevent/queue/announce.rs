@@ -127,7 +127,12 @@ impl Announcer {
 
     /// Called on behalf of a watch, without `state`.
     pub(super) fn tell(&self, news: News, relay: Relay) {
-        let key = poll::READ | if relay.from_uring { poll::URING_WAKE } else { 0 };
+        let key = poll::READ
+            | if relay.from_uring {
+                poll::URING_WAKE
+            } else {
+                0
+            };
         let mut later = if news.signal { SIGNAL } else { 0 };
         match relay.pace {
             _ if !news.pollers => {}
@@ -143,7 +148,8 @@ impl Announcer {
     }
 
     fn wake(&self, key: u32, depth: u8) {
-        self.pollers.wake(key, depth.into(), || self.depth.set(depth));
+        self.pollers
+            .wake(key, depth.into(), || self.depth.set(depth));
     }
 }
 

@@ -57,7 +57,9 @@ impl Queue {
     #[inline]
     pub(super) fn reap(&self, table: &mut Table) {
         while self.work.get() & work::DEAD != 0 {
-            let dead = self.state.with(|state| state.ready.first_dead().map(Watch::key));
+            let dead = self
+                .state
+                .with(|state| state.ready.first_dead().map(Watch::key));
             let Some(dead) = dead else { break };
             table.remove(dead);
             task::yield_now();

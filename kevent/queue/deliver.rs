@@ -333,9 +333,15 @@ impl State {
             round.fill = self.fill();
         }
         round.room = self.room(call, round.fill);
-        let line = self.ready.line(call.class).iter().take(round.room.min(BATCH));
+        let line = self
+            .ready
+            .line(call.class)
+            .iter()
+            .take(round.room.min(BATCH));
         for watch in line.take_while(|watch| watch.ticket.get() < call.horizon) {
-            watch.flags.set(watch.flags.get() & !flag::FRESH | flag::TAKEN);
+            watch
+                .flags
+                .set(watch.flags.get() & !flag::FRESH | flag::TAKEN);
             // SAFETY: It is on one of this queue's lists.
             round.batch.push((unsafe { table.lend(watch) }, Fate::Keep));
         }
@@ -382,7 +388,10 @@ impl State {
     #[inline]
     fn publish(&mut self, call: &mut Call<'_>, round: &Round<'_>) {
         self.reserved = 0;
-        let delivered = round.batch.iter().filter(|(_, fate)| matches!(fate, Fate::Delivered(_)));
+        let delivered = round
+            .batch
+            .iter()
+            .filter(|(_, fate)| matches!(fate, Fate::Delivered(_)));
         for ((watch, _), event) in delivered.zip(&*round.events) {
             if event.ret_flags & KEVENT_RET_COPY_FAILED == 0 {
                 if call.slots == 0 {
@@ -395,7 +404,14 @@ impl State {
     }
 
     #[inline(always)]
-    fn after_event(&mut self, call: &mut Call<'_>, watch: &Watch, after: After, fresh: bool, room: bool) {
+    fn after_event(
+        &mut self,
+        call: &mut Call<'_>,
+        watch: &Watch,
+        after: After,
+        fresh: bool,
+        room: bool,
+    ) {
         match after {
             After::Remove => self.ready.shift(watch, Place::Dead),
             After::Disable => self.spend(watch),

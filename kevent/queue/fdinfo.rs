@@ -21,15 +21,30 @@ impl Queue {
             )
         });
         let dead = table.iter().filter(|watch| watch.is_dead()).count();
-        seq_print!(out, "kevent-watches:\t{}\n", table.len().saturating_sub(dead));
+        seq_print!(
+            out,
+            "kevent-watches:\t{}\n",
+            table.len().saturating_sub(dead)
+        );
         seq_print!(out, "kevent-pending:\t{}\n", pending);
         seq_print!(out, "kevent-waiters:\t{}\n", self.sleepers.get());
-        seq_print!(out, "kevent-calls:\t{}\n", self.calls.load(Ordering::Relaxed));
+        seq_print!(
+            out,
+            "kevent-calls:\t{}\n",
+            self.calls.load(Ordering::Relaxed)
+        );
         seq_print!(out, "kevent-wakeups:\t{}\n", wakeups);
         seq_print!(out, "kevent-delivered:\t{}\n", delivered);
         if let Some((num, kidx, uidx)) = ring {
             let eager = u8::from(self.ring_mode() == RingMode::Eager);
-            seq_print!(out, "kevent-ring:\tnum:{} kidx:{} uidx:{} eager:{}\n", num, kidx, uidx, eager);
+            seq_print!(
+                out,
+                "kevent-ring:\tnum:{} kidx:{} uidx:{} eager:{}\n",
+                num,
+                kidx,
+                uidx,
+                eager
+            );
         }
         for watch in table.iter().take_while(|_| !is_full()) {
             if !watch.is_dead() {

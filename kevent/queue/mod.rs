@@ -229,6 +229,7 @@ impl Queue {
     }
 
     pub(crate) fn ring_memory(&self) -> Option<Arc<Memory>> {
-        self.state.with(|state| state.ring.as_ref().map(Ring::memory))
+        self.state
+            .with(|state| state.ring.as_ref().map(Ring::memory))
     }
 }

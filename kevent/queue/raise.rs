@@ -42,7 +42,8 @@ impl Watch {
             if self.place() != Place::Ready {
                 return state.raise(queue, self);
             }
-            self.flags.set(self.flags.get() | flag::FRESH | flag::TOUCHED);
+            self.flags
+                .set(self.flags.get() | flag::FRESH | flag::TOUCHED);
             None
         });
     }
@@ -223,7 +224,10 @@ impl State {
     #[inline]
     fn eager_fill(&self, watch: &Watch) -> Option<Fill> {
         let idle = watch.place() == Place::Idle && watch.is_enabled();
-        let ring = self.ring.as_ref().filter(|_| idle && !self.ready.has_overflow())?;
+        let ring = self
+            .ring
+            .as_ref()
+            .filter(|_| idle && !self.ready.has_overflow())?;
         Some(ring.fill_after_barrier())
     }
 

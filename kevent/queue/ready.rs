@@ -404,7 +404,10 @@ impl Ready {
     /// The highest class with a member among the lowest `count`.
     fn class_below(&self, count: usize) -> Option<Class> {
         let (priority, group) = (count / GROUPS, count % GROUPS);
-        let same = self.groups.get(priority).map_or(0, |all| all & ((1 << group) - 1));
+        let same = self
+            .groups
+            .get(priority)
+            .map_or(0, |all| all & ((1 << group) - 1));
         let (priority, groups) = if same != 0 {
             (priority, same)
         } else {
@@ -443,7 +446,9 @@ impl Ready {
         let top = self.top().map(|(class, _)| self.line(class));
         let ends = top.into_iter().flat_map(|line| [line.first(), line.last()]);
         let news = |other: &Watch| {
-            !ptr::eq(other, watch) && fresh(other) && other.class().priority() >= watch.class().priority()
+            !ptr::eq(other, watch)
+                && fresh(other)
+                && other.class().priority() >= watch.class().priority()
         };
         ends.flatten().any(news)
     }

@@ -63,8 +63,12 @@ impl Table {
             let product = u128::from(a) * u128::from(b);
             product as u64 ^ (product >> 64) as u64
         };
-        let hash = fold(fold(id ^ self.seed[0], user ^ self.seed[1]), 0x9e37_79b9_7f4a_7c15);
-        self.buckets.get(hash as usize & self.buckets.len().wrapping_sub(1))
+        let hash = fold(
+            fold(id ^ self.seed[0], user ^ self.seed[1]),
+            0x9e37_79b9_7f4a_7c15,
+        );
+        self.buckets
+            .get(hash as usize & self.buckets.len().wrapping_sub(1))
     }
 
     #[inline]
@@ -96,7 +100,9 @@ impl Table {
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = &Watch> {
-        self.buckets.iter().flat_map(|bucket| self.chain(Some(bucket)))
+        self.buckets
+            .iter()
+            .flat_map(|bucket| self.chain(Some(bucket)))
     }
 
     /// Lends a watch for as long as the table is.
@@ -131,7 +137,9 @@ impl Table {
         let count = (self.buckets.len() * 2).max(MIN_BUCKETS);
         let mut buckets = KVVec::with_capacity(count, GFP_KERNEL_ACCOUNT)?;
         while buckets.len() < count {
-            buckets.push_within_capacity(AtomicPtr::default()).map_err(|_| ENOMEM)?;
+            buckets
+                .push_within_capacity(AtomicPtr::default())
+                .map_err(|_| ENOMEM)?;
         }
         self.len = 0;
         for bucket in &core::mem::replace(&mut self.buckets, buckets) {

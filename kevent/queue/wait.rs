@@ -89,7 +89,12 @@ impl Waiters {
 
     #[inline]
     fn wake_first(&mut self, queue: &Queue, fits: impl Fn(&Waiter) -> bool) {
-        let Some(waiter) = self.asleep.iter().find(|waiter| fits(waiter)).map(NonNull::from) else {
+        let Some(waiter) = self
+            .asleep
+            .iter()
+            .find(|waiter| fits(waiter))
+            .map(NonNull::from)
+        else {
             return;
         };
         // SAFETY: It is on the list, and its thread does not return before it has either seen
@@ -110,7 +115,8 @@ impl State {
     /// Wakes a thread for a watch that has been raised, unless enough are on their way.
     pub(super) fn wake_for(&mut self, queue: &Queue, watch: &Watch) {
         if self.ready.len() > self.waiters.on_the_way {
-            let fits = |waiter: &Waiter| self.arrivals >= waiter.wake_at && watch.suits(waiter.task);
+            let fits =
+                |waiter: &Waiter| self.arrivals >= waiter.wake_at && watch.suits(waiter.task);
             self.waiters.wake_first(queue, fits);
         }
     }
@@ -118,14 +124,17 @@ impl State {
     /// Wakes a thread that can take a watch which the caller could not.
     pub(super) fn wake_for_parked(&mut self, queue: &Queue, watch: &Watch, blocked: bool) {
         self.waiters.wake_first(queue, |waiter| {
-            self.arrivals >= waiter.wake_at && !(blocked && waiter.for_ring) && watch.suits(waiter.task)
+            self.arrivals >= waiter.wake_at
+                && !(blocked && waiter.for_ring)
+                && watch.suits(waiter.task)
         });
     }
 
     /// Wakes a thread if the lines hold more than `except` watches that nobody is coming for.
     pub(super) fn wake_next(&mut self, queue: &Queue, except: u32) {
         if self.ready.len() > self.waiters.on_the_way.saturating_add(except) {
-            self.waiters.wake_first(queue, |waiter| self.arrivals >= waiter.wake_at);
+            self.waiters
+                .wake_first(queue, |waiter| self.arrivals >= waiter.wake_at);
         }
     }
 
@@ -171,7 +180,12 @@ impl Queue {
     }
 
     #[inline]
-    fn wait_and_deliver(&self, call: &mut Call<'_>, min: u32, mut timeout: Timeout) -> Result<usize> {
+    fn wait_and_deliver(
+        &self,
+        call: &mut Call<'_>,
+        min: u32,
+        mut timeout: Timeout,
+    ) -> Result<usize> {
         // What to return if there is no event, once waiting is over.
         let mut ending = (timeout == Timeout::Now).then_some(Ok(0));
         loop {
@@ -181,7 +195,11 @@ impl Queue {
             if wake_at.is_none() && (call.woken || self.work.get() != 0) {
                 self.deliver(call)?;
             }
-            let events = if call.is_for_ring() { self.hand_over_ring(call) } else { call.delivered };
+            let events = if call.is_for_ring() {
+                self.hand_over_ring(call)
+            } else {
+                call.delivered
+            };
             if events > 0 || (call.max == 0 && counts && wake_at.is_none()) {
                 return Ok(events);
             }

@@ -42,13 +42,17 @@ pub(super) struct Handle {
 impl Handle {
     /// The class that the daemon last attached.
     pub(super) fn class(&self) -> Option<Class> {
-        Some(self.class.get()).filter(|&index| index != NO_CLASS).map(Class::from_index)
+        Some(self.class.get())
+            .filter(|&index| index != NO_CLASS)
+            .map(Class::from_index)
     }
 
     fn set(&self, readiness: u32) {
         match readiness {
             0 => self.readiness.set(0),
-            _ => self.pollers.wake(readiness, 0, || self.readiness.set(readiness)),
+            _ => self
+                .pollers
+                .wake(readiness, 0, || self.readiness.set(readiness)),
         }
     }
 }
@@ -64,7 +68,8 @@ static OPERATIONS: Operations = Operations(bindings::file_operations {
 /// The handle that a file is, if it is one.
 pub(super) fn of(file: &File) -> Option<Arc<Handle>> {
     // SAFETY: `create` put the handle there, and only `release` takes it away.
-    file.data_if(&OPERATIONS).map(|data| unsafe { Arc::<Handle>::borrow(data) }.into())
+    file.data_if(&OPERATIONS)
+        .map(|data| unsafe { Arc::<Handle>::borrow(data) }.into())
 }
 
 /// # Safety
@@ -88,7 +93,9 @@ unsafe extern "C" fn release(_inode: *mut bindings::inode, file: *mut bindings::
     handle.file.clear();
     // The only pollers left are the client's watches, which end when they see the file gone.
     handle.set(poll::HUP);
-    handle.daemon.with(|daemon| daemon.iter().for_each(|watch| watch.raise(Relay::NOW)));
+    handle
+        .daemon
+        .with(|daemon| daemon.iter().for_each(|watch| watch.raise(Relay::NOW)));
     0
 }
 
@@ -106,9 +113,14 @@ pub(crate) fn create(queue: &Queue, id: u64, user: u64, flags: u32) -> Result<Fi
     // SAFETY: The operations expect a handle. The file owns that reference if it is made, and it
     // is still ours if not. `release` clears the weak pointer.
     let file = unsafe {
-        FileRef::anon(c"[kevent-handle]", &OPERATIONS, data, bindings::O_RDONLY | flags)
-            .inspect(|file| handle.file.set(file))
-            .inspect_err(|_| drop(Arc::<Handle>::from_foreign(data)))?
+        FileRef::anon(
+            c"[kevent-handle]",
+            &OPERATIONS,
+            data,
+            bindings::O_RDONLY | flags,
+        )
+        .inspect(|file| handle.file.set(file))
+        .inspect_err(|_| drop(Arc::<Handle>::from_foreign(data)))?
     };
     let record = Record {
         kind: KEVENT_HANDLE,
@@ -134,7 +146,11 @@ struct Served(Arc<Handle>);
 impl Source for Node<Served> {
     fn modify(&self, record: &Record) -> Result<u32> {
         self.watch.configure(record)?;
-        Ok(if self.0.file.is_clear() { KEVENT_HANDLE_CLOSED } else { 0 })
+        Ok(if self.0.file.is_clear() {
+            KEVENT_HANDLE_CLOSED
+        } else {
+            0
+        })
     }
 
     fn post(&self, record: &Record) -> Result {

@@ -119,7 +119,9 @@ fn add(request: &Request<'_>, code: u32) -> Result<Added> {
     request.install(Traits::Queued, receiver, |node| {
         // SAFETY: `stop` takes it away again.
         let watch = unsafe { WatchPtr::new(&node.watch) };
-        node.mailbox.backlog.with(|backlog| backlog.watch = Some(watch));
+        node.mailbox
+            .backlog
+            .with(|backlog| backlog.watch = Some(watch));
         match MAILBOXES.lock().tree().entry(node.address) {
             Entry::Occupied(_) => return Err(EEXIST),
             Entry::Vacant(vacant) => vacant.insert(node.mailbox.clone(), entry),
@@ -145,7 +147,8 @@ impl Mailbox {
             len: 0,
             watch: None,
         };
-        let mailbox = pin_init!(Self { backlog <- IrqLock::new(backlog, class!(c"kevent.mailbox")) });
+        let mailbox =
+            pin_init!(Self { backlog <- IrqLock::new(backlog, class!(c"kevent.mailbox")) });
         Arc::pin_init(mailbox, GFP_KERNEL_ACCOUNT)
     }
 
@@ -169,14 +172,18 @@ impl Mailbox {
 
     fn admits_anyone(&self) -> bool {
         let admits = |watch: &WatchPtr| watch.has(KEVENT_REQ_MESSAGE_ANYONE);
-        self.backlog.with(|backlog| backlog.watch.as_ref().is_some_and(admits))
+        self.backlog
+            .with(|backlog| backlog.watch.as_ref().is_some_and(admits))
     }
 
     fn put(&self, message: Message) -> Result {
         self.backlog.with(|backlog| {
             backlog.watch.as_ref().ok_or(ECONNREFUSED)?;
             backlog.push(message)?;
-            backlog.watch.iter().for_each(|watch| watch.raise(Relay::NOW));
+            backlog
+                .watch
+                .iter()
+                .for_each(|watch| watch.raise(Relay::NOW));
             Ok(())
         })
     }
@@ -193,7 +200,10 @@ pub(crate) fn send(message: &kevent_message) -> Result {
         return Err(ESRCH);
     }
     let mailbox = Mailbox::find(thread_lives.then_some(&thread), &process, message.code);
-    if !mailbox.as_ref().is_some_and(|mailbox| mailbox.admits_anyone()) {
+    if !mailbox
+        .as_ref()
+        .is_some_and(|mailbox| mailbox.admits_anyone())
+    {
         thread.may_signal()?;
     }
     mailbox.ok_or(ECONNREFUSED)?.put(Message {
@@ -222,7 +232,11 @@ impl Source for Node<Receiver> {
             return Err(EINVAL);
         }
         self.watch.configure(record)?;
-        Ok(if self.waiting() > 0 { KEVENT_MESSAGE_RECEIVED } else { 0 })
+        Ok(if self.waiting() > 0 {
+            KEVENT_MESSAGE_RECEIVED
+        } else {
+            0
+        })
     }
 
     fn peek(&self, _depth: u32) -> Peeked {
@@ -241,7 +255,11 @@ impl Source for Node<Receiver> {
             event.set_raw_id(message.code);
             event.ret_data = [message.sender.number_here(), task::uid_here(message.uid)];
             event.ext = message.data;
-            Taken::Event(if backlog.len > 1 { After::More } else { After::Rest })
+            Taken::Event(if backlog.len > 1 {
+                After::More
+            } else {
+                After::Rest
+            })
         })
     }
 

@@ -203,14 +203,18 @@ impl Kind {
         let unknown = record.event & !self.events | record.req_flags & !(COMMON_FLAGS | self.flags);
         let clash = record.has(KEVENT_REQ_ONESHOT) && record.has(KEVENT_REQ_DISPATCH);
         let wide = record.raw_id()[1] != 0 && !matches!(self.maker, Maker::Named(_));
-        (unknown == 0 && !clash && !wide).then_some(()).ok_or(EINVAL)
+        (unknown == 0 && !clash && !wide)
+            .then_some(())
+            .ok_or(EINVAL)
     }
 
     /// The file that an ADD names, if this kind has one.
     #[inline]
     pub(crate) fn file(&self, record: &Record) -> Result<Option<FileRef>> {
         let on_file = matches!(self.maker, Maker::OnFile(_));
-        on_file.then(|| FileRef::from_fd(record.raw_id()[0])).transpose()
+        on_file
+            .then(|| FileRef::from_fd(record.raw_id()[0]))
+            .transpose()
     }
 
     #[inline]

@@ -104,6 +104,12 @@ impl Source for Node<Process> {
     }
 
     fn copy(&self, request: &Request<'_>) -> Result<Option<Added>> {
-        install(request, self.pid.clone(), self.may_see_status, self.known.load(SeqCst)).map(Some)
+        install(
+            request,
+            self.pid.clone(),
+            self.may_see_status,
+            self.known.load(SeqCst),
+        )
+        .map(Some)
     }
 }

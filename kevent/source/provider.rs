@@ -61,7 +61,10 @@ fn index(kind: u32) -> usize {
 /// A bit for each type that has a provider.
 pub(super) fn types() -> u64 {
     let providers = PROVIDERS.lock();
-    let provided = providers.iter().zip(KEVENT_PROVIDER_FIRST..).filter(|(slot, _)| slot.is_some());
+    let provided = providers
+        .iter()
+        .zip(KEVENT_PROVIDER_FIRST..)
+        .filter(|(slot, _)| slot.is_some());
     provided.fold(0, |types, (_, kind)| types | 1 << kind)
 }
 
@@ -73,13 +76,21 @@ struct Loaded(Provider);
 impl Loaded {
     fn find(kind: u32) -> Result<Self> {
         let providers = PROVIDERS.lock();
-        let provider = providers.get(index(kind)).copied().flatten().ok_or(EINVAL)?;
+        let provider = providers
+            .get(index(kind))
+            .copied()
+            .flatten()
+            .ok_or(EINVAL)?;
         // SAFETY: A module unregisters, which needs the lock, before it is freed.
-        unsafe { kevent_module_get(provider.owner) }.then(|| Self(provider)).ok_or(EINVAL)
+        unsafe { kevent_module_get(provider.owner) }
+            .then(|| Self(provider))
+            .ok_or(EINVAL)
     }
 
     fn check(&self, record: &Record) -> Result {
-        (record.event & !self.0.events == 0).then_some(()).ok_or(EINVAL)
+        (record.event & !self.0.events == 0)
+            .then_some(())
+            .ok_or(EINVAL)
     }
 }
 
@@ -144,7 +155,9 @@ impl Node<Provided> {
         let (watch, mut cookie) = (ptr::from_ref(self).cast_mut().cast(), ptr::null_mut());
         // SAFETY: The module is loaded, a `Record` is a `ukevent`, and the node stays put until
         // `stop` has switched it off.
-        to_result(unsafe { (self.provider.0.switch_on)(watch, (&raw const request).cast(), &mut cookie) })?;
+        to_result(unsafe {
+            (self.provider.0.switch_on)(watch, (&raw const request).cast(), &mut cookie)
+        })?;
         self.cookie.store(cookie, Relaxed);
         self.on.set(true);
         Ok(())
@@ -206,7 +219,12 @@ impl Source for Node<Provided> {
 
     fn commit(&self) {
         let bits = self.raised.with(|raised| mem::take(&mut raised.taken));
-        if let Some(offered) = self.provider.0.offered.filter(|_| bits != 0 && self.on.get()) {
+        if let Some(offered) = self
+            .provider
+            .0
+            .offered
+            .filter(|_| bits != 0 && self.on.get())
+        {
             // SAFETY: The module is loaded, and this is the cookie that it gave.
             unsafe { offered(self.cookie.load(Relaxed), bits) };
         }
@@ -262,9 +280,19 @@ extern "C" fn kevent_rs_unregister(provider: *const kevent_provider) {
 ///
 /// See the top of this file.
 #[no_mangle]
-unsafe extern "C" fn kevent_rs_raise(watch: &Node<Provided>, bits: u32, word: u64, priority: u8, group: u8) {
+unsafe extern "C" fn kevent_rs_raise(
+    watch: &Node<Provided>,
+    bits: u32,
+    word: u64,
+    priority: u8,
+    group: u8,
+) {
     // While a MODIFY switches it on, the watch does not have its new bits yet.
-    let bits = if watch.watch.is_enabled() { bits & watch.watch.event() } else { bits };
+    let bits = if watch.watch.is_enabled() {
+        bits & watch.watch.event()
+    } else {
+        bits
+    };
     let accepted = bits != 0
         && watch.raised.with(|raised| {
             if raised.closed == 0 {
@@ -274,7 +302,9 @@ unsafe extern "C" fn kevent_rs_raise(watch: &Node<Provided>, bits: u32, word: u6
             raised.closed == 0
         });
     if accepted {
-        watch.watch.supply(Class::new(priority, group), Relay::LATER);
+        watch
+            .watch
+            .supply(Class::new(priority, group), Relay::LATER);
         watch.watch.raise(Relay::LATER);
     }
 }
@@ -284,7 +314,9 @@ unsafe extern "C" fn kevent_rs_raise(watch: &Node<Provided>, bits: u32, word: u6
 /// See the top of this file.
 #[no_mangle]
 unsafe extern "C" fn kevent_rs_set_priority(watch: &Node<Provided>, priority: u8, group: u8) {
-    watch.watch.supply(Class::new(priority, group), Relay::LATER);
+    watch
+        .watch
+        .supply(Class::new(priority, group), Relay::LATER);
 }
 
 /// # Safety
@@ -301,6 +333,8 @@ unsafe extern "C" fn kevent_rs_withdraw(watch: &Node<Provided>) -> bool {
 #[no_mangle]
 unsafe extern "C" fn kevent_rs_closed(watch: &Node<Provided>, error: c_int) {
     let errno = Some(error.unsigned_abs()).filter(|&errno| errno != 0);
-    watch.raised.with(|raised| raised.closed = errno.unwrap_or(crate::abi::errno(ENODEV)));
+    watch
+        .raised
+        .with(|raised| raised.closed = errno.unwrap_or(crate::abi::errno(ENODEV)));
     watch.watch.raise(Relay::LATER);
 }

@@ -91,8 +91,15 @@ impl Node<Signals> {
             _ => (true, info.value),
         };
         let sender = u64::from(info.uid) << 32 | u64::from(info.pid);
-        let words = [if has_sender { sender } else { 0 }, i64::from(info.code) as u64, value];
-        self.held.iter().zip(words).for_each(|(held, word)| held.set(word));
+        let words = [
+            if has_sender { sender } else { 0 },
+            i64::from(info.code) as u64,
+            value,
+        ];
+        self.held
+            .iter()
+            .zip(words)
+            .for_each(|(held, word)| held.set(word));
         self.holding.set(true);
     }
 }

@@ -42,7 +42,10 @@ struct Schedule {
 /// The clock that a timer reports, and the one that it runs on.
 #[inline]
 fn clocks(has: impl Fn(u32) -> bool) -> (Clock, Clock) {
-    match (has(KEVENT_REQ_TIMER_REALTIME), has(KEVENT_REQ_TIMER_BOOTTIME)) {
+    match (
+        has(KEVENT_REQ_TIMER_REALTIME),
+        has(KEVENT_REQ_TIMER_BOOTTIME),
+    ) {
         (true, _) if has(KEVENT_REQ_TIMER_ABS) => (Clock::Realtime, Clock::Realtime),
         (true, _) => (Clock::Realtime, Clock::Monotonic),
         (_, true) => (Clock::Boottime, Clock::Boottime),
@@ -66,7 +69,11 @@ impl Schedule {
             ([time, period], _) => (time, period),
         };
         let (shown, base) = clocks(|flag| record.has(flag));
-        let deadline = if absolute { base.at(time) } else { base.after(time) };
+        let deadline = if absolute {
+            base.at(time)
+        } else {
+            base.after(time)
+        };
         Ok(Self {
             deadline,
             period,
@@ -154,7 +161,8 @@ impl Node<Timer> {
         let (deadline, period) = (self.deadline.get(), self.period.get());
         let late = self.clocks().1.now().saturating_sub(deadline).max(0) as u64;
         let count = late.checked_div(period).map(|periods| periods + 1);
-        let next = count.map(|count| deadline.saturating_add_unsigned(count.saturating_mul(period)));
+        let next =
+            count.map(|count| deadline.saturating_add_unsigned(count.saturating_mul(period)));
         self.deadline.set(next.unwrap_or(i64::MAX));
         u32::try_from(count.unwrap_or(1)).unwrap_or(u32::MAX)
     }
@@ -196,7 +204,8 @@ impl Source for Node<Timer> {
 
     fn take(&self, event: &mut Record) -> Taken {
         if self.fired.load(Ordering::Acquire) {
-            self.owed.set(self.owed.get().saturating_add(self.advance()));
+            self.owed
+                .set(self.owed.get().saturating_add(self.advance()));
             self.fired.store(false, Ordering::Release);
         }
         if self.owed.get() == 0 {

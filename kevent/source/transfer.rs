@@ -137,7 +137,8 @@ impl Transfer {
     fn arm(&self, watch: &Watch, file: &File) -> u32 {
         let enabled = watch.is_enabled();
         self.tried.store(false, SeqCst);
-        self.phase.store(if enabled { phase::ARMED } else { phase::IDLE }, SeqCst);
+        self.phase
+            .store(if enabled { phase::ARMED } else { phase::IDLE }, SeqCst);
         // Either a wake-up sees the phase, or the poll sees what it was about.
         fence(SeqCst);
         u32::from(enabled && !self.sends && self.is_ready(file)) * KEVENT_RECV_DONE
@@ -145,7 +146,9 @@ impl Transfer {
 
     /// Gives the bytes moved and what was lost, or `EAGAIN`.
     fn attempt(&self, file: &File, [buffer, len]: [u64; 2]) -> Result<(u32, u32)> {
-        let socket = Socket::of(file).filter(|_| param::transfers()).ok_or(EOPNOTSUPP)?;
+        let socket = Socket::of(file)
+            .filter(|_| param::transfers())
+            .ok_or(EOPNOTSUPP)?;
         let (buffer, len) = (UserAddr::new(buffer), len as usize);
         self.tried.store(true, SeqCst);
         if !self.sends {
@@ -165,7 +168,10 @@ impl Transfer {
 impl Errand for Transfer {
     fn run(&self, outcome: Option<&mut Outcome>) {
         let Ok(guard) = self.watch.lock() else { return };
-        let Some(watch) = guard.as_ref().filter(|_| self.phase.load(SeqCst) == phase::ARMED) else {
+        let Some(watch) = guard
+            .as_ref()
+            .filter(|_| self.phase.load(SeqCst) == phase::ARMED)
+        else {
             return;
         };
         let Some(file) = self.socket.file() else {
@@ -240,7 +246,12 @@ impl Source for Node<Mover> {
 
     fn peek(&self, _depth: u32) -> Peeked {
         let transfer = &*self.transfer;
-        let is_ready = || transfer.socket.file().is_some_and(|file| transfer.is_ready(&file));
+        let is_ready = || {
+            transfer
+                .socket
+                .file()
+                .is_some_and(|file| transfer.is_ready(&file))
+        };
         match transfer.phase.load(SeqCst) {
             phase::DONE => Peeked::Ready(1),
             phase::RUNNING => Peeked::Unknown,
@@ -251,7 +262,11 @@ impl Source for Node<Mover> {
     fn take(&self, event: &mut Record) -> Taken {
         let transfer = &*self.transfer;
         if transfer.phase.load(SeqCst) != phase::DONE {
-            return if self.is_due() { Taken::Errand } else { Taken::Stale };
+            return if self.is_due() {
+                Taken::Errand
+            } else {
+                Taken::Stale
+            };
         }
         event.event = KEVENT_RECV_DONE;
         match u32::try_from(transfer.result.get()) {

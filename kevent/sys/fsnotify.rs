@@ -117,9 +117,14 @@ impl<T: Observer> Mark<T> {
                 Self::on_free(owner);
                 return Err(ENOMEM);
             };
-            to_result(c::kevent_mark_add(mark.as_ptr(), T::SCOPE, file.as_ptr(), T::MASK))
-                .inspect_err(|_| c::kevent_mark_put(mark.as_ptr()))
-                .map(|()| mark)
+            to_result(c::kevent_mark_add(
+                mark.as_ptr(),
+                T::SCOPE,
+                file.as_ptr(),
+                T::MASK,
+            ))
+            .inspect_err(|_| c::kevent_mark_put(mark.as_ptr()))
+            .map(|()| mark)
         }
     }
 

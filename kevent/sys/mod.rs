@@ -18,7 +18,17 @@ pub(crate) mod user;
 pub(crate) mod wait;
 
 /// The ABI and the C glue, as bindgen sees them.
-#[allow(clippy::all, clippy::ptr_as_ptr, clippy::ref_as_ptr, clippy::undocumented_unsafe_blocks, dead_code, improper_ctypes, non_camel_case_types, unreachable_pub, unsafe_op_in_unsafe_fn)]
+#[allow(
+    clippy::all,
+    clippy::ptr_as_ptr,
+    clippy::ref_as_ptr,
+    clippy::undocumented_unsafe_blocks,
+    dead_code,
+    improper_ctypes,
+    non_camel_case_types,
+    unreachable_pub,
+    unsafe_op_in_unsafe_fn
+)]
 pub(crate) mod c {
     use kernel::{bindings::*, ffi};
 

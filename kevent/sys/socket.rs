@@ -13,7 +13,10 @@ use kernel::{bindings, error::to_result, prelude::*};
 
 /// The socket of an open file.
 #[derive(Clone, Copy)]
-pub(crate) struct Socket<'a>(NonNull<bindings::socket>, core::marker::PhantomData<&'a File>);
+pub(crate) struct Socket<'a>(
+    NonNull<bindings::socket>,
+    core::marker::PhantomData<&'a File>,
+);
 
 impl<'a> Socket<'a> {
     #[inline]

@@ -22,8 +22,12 @@ impl Clock {
         unsafe {
             match self {
                 Self::Monotonic => bindings::ktime_get(),
-                Self::Boottime => bindings::ktime_get_with_offset(bindings::tk_offsets_TK_OFFS_BOOT),
-                Self::Realtime => bindings::ktime_get_with_offset(bindings::tk_offsets_TK_OFFS_REAL),
+                Self::Boottime => {
+                    bindings::ktime_get_with_offset(bindings::tk_offsets_TK_OFFS_BOOT)
+                }
+                Self::Realtime => {
+                    bindings::ktime_get_with_offset(bindings::tk_offsets_TK_OFFS_REAL)
+                }
             }
         }
     }
@@ -87,7 +91,9 @@ impl HrTimer {
     /// are until a call of [`Self::cancel`] that follows the last start.
     #[inline]
     pub(crate) unsafe fn bind<E: Expire>(&self, clock: Clock, target: &E) {
-        unsafe extern "C" fn run<E: Expire>(timer: *mut bindings::hrtimer) -> bindings::hrtimer_restart {
+        unsafe extern "C" fn run<E: Expire>(
+            timer: *mut bindings::hrtimer,
+        ) -> bindings::hrtimer_restart {
             // SAFETY: `timer` is the first field of a `RawTimer` whose target is a live `E`.
             unsafe { &*(*timer.cast::<RawTimer>()).target.cast::<E>() }.expire();
             bindings::hrtimer_restart::HRTIMER_NORESTART

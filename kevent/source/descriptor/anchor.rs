@@ -137,7 +137,9 @@ impl Anchor {
             Hold::Socket(socket) => socket.file(),
             Hold::Handle(handle) => handle.file.upgrade(),
             Hold::Eventfd { file, .. } | Hold::Marked { file, .. } => file.upgrade(),
-            Hold::File(held) => return held.if_shared().map(|file| self.as_poller(|| use_it(file))),
+            Hold::File(held) => {
+                return held.if_shared().map(|file| self.as_poller(|| use_it(file)))
+            }
         };
         file.map(|file| use_it(&file))
     }
@@ -226,14 +228,20 @@ impl AnchorRef {
         let node = RBTreeNodeReservation::new(GFP_KERNEL_ACCOUNT)?;
 
         let mut anchors = ANCHORS.lock();
-        let anchor = match anchors.tree().get(&file.address()).filter(|old| old.is_on(file)) {
+        let anchor = match anchors
+            .tree()
+            .get(&file.address())
+            .filter(|old| old.is_on(file))
+        {
             Some(anchor) => anchor.clone(),
             None => {
                 let anchor = Anchor::new(file, foreign)?;
                 if matches!(anchor.hold, Hold::Marked { .. }) {
                     marked(anchor.address).fetch_add(1, Ordering::Relaxed);
                 }
-                anchors.tree().insert(node.into_node(anchor.address, anchor.clone()));
+                anchors
+                    .tree()
+                    .insert(node.into_node(anchor.address, anchor.clone()));
                 anchor
             }
         };
@@ -251,11 +259,15 @@ impl AnchorRef {
 
     fn hook(&self, head: Head) -> Result {
         let mut hooks = self.hooks.lock();
-        let unsafe_to_hook = matches!(&self.hold, Hold::Socket(socket) if socket.wait_queue() != head);
+        let unsafe_to_hook =
+            matches!(&self.hold, Hold::Socket(socket) if socket.wait_queue() != head);
         if unsafe_to_hook || hooks.iter().any(|hook| hook.is_on(head)) {
             return Ok(());
         }
-        hooks.push(KBox::new(Hook::new(), GFP_KERNEL_ACCOUNT)?, GFP_KERNEL_ACCOUNT)?;
+        hooks.push(
+            KBox::new(Hook::new(), GFP_KERNEL_ACCOUNT)?,
+            GFP_KERNEL_ACCOUNT,
+        )?;
         if let Some(hook) = hooks.last() {
             // SAFETY: The hook is new and boxed, and the anchor is in an `Arc`. `unhook` runs
             // before either is freed, and before the wait queue is: see `Hold`.

@@ -25,7 +25,11 @@ static_assert!(size_of::<Node<Direct>>() <= 192);
 
 /// Gives `None` if the protocol also uses wait queues that die with the file.
 #[inline]
-pub(super) fn watch(request: &Request<'_>, file: &File, socket: Socket<'_>) -> Result<Option<Added>> {
+pub(super) fn watch(
+    request: &Request<'_>,
+    file: &File,
+    socket: Socket<'_>,
+) -> Result<Option<Added>> {
     let direct = Direct {
         hook: Hook::new(),
         socket: WeakSocket::new(socket),
@@ -35,7 +39,8 @@ pub(super) fn watch(request: &Request<'_>, file: &File, socket: Socket<'_>) -> R
         let own = node.socket.wait_queue();
         // SAFETY: The hook is new. The node stays put and holds the socket until `stop`.
         unsafe { node.hook.attach(own, node) };
-        let polled = file.poll_and_register(poll_key(&node.watch), &mut |head| foreign |= head != own);
+        let polled =
+            file.poll_and_register(poll_key(&node.watch), &mut |head| foreign |= head != own);
         Ok(reported(&node.watch, file, polled))
     })?;
     Ok((!foreign).then_some(added))
@@ -73,7 +78,10 @@ impl Source for Node<Direct> {
     }
 
     fn copy(&self, request: &Request<'_>) -> Result<Option<Added>> {
-        self.socket.file().map(|file| super::watch(request, &file)).transpose()
+        self.socket
+            .file()
+            .map(|file| super::watch(request, &file))
+            .transpose()
     }
 
     fn is_closed(&self) -> bool {

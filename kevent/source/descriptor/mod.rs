@@ -38,7 +38,11 @@ pub(super) fn watch(request: &Request<'_>, file: &File) -> Result<Added> {
 }
 
 #[inline]
-pub(super) fn watch_socket(request: &Request<'_>, file: &File, socket: Socket<'_>) -> Result<Added> {
+pub(super) fn watch_socket(
+    request: &Request<'_>,
+    file: &File,
+    socket: Socket<'_>,
+) -> Result<Added> {
     if !request.record.has(KEVENT_REQ_WAKEUP_ONE) {
         if let Some(added) = direct::watch(request, file, socket)? {
             return Ok(added);
@@ -51,7 +55,11 @@ pub(super) fn watch_socket(request: &Request<'_>, file: &File, socket: Socket<'_
 #[inline]
 fn interest(watch: &Watch) -> u32 {
     let event = watch.event();
-    let accept = if event & KEVENT_SOCKET_ACCEPT != 0 { poll::IN } else { 0 };
+    let accept = if event & KEVENT_SOCKET_ACCEPT != 0 {
+        poll::IN
+    } else {
+        0
+    };
     event & poll::READINESS | accept | poll::ERR | poll::HUP
 }
 

@@ -37,14 +37,23 @@ pub(super) fn watch(request: &Request<'_>, inner: Arc<Queue>) -> Result<Added> {
 }
 
 fn check(record: &Record) -> Result {
-    (!record.has(KEVENT_REQ_WAKEUP_ONE)).then_some(()).ok_or(EINVAL)
+    (!record.has(KEVENT_REQ_WAKEUP_ONE))
+        .then_some(())
+        .ok_or(EINVAL)
 }
 
 impl Node<Nested> {
     /// The ready bits, and whether the watch has just inherited another priority.
     fn look(&self, depth: u32) -> (u32, bool) {
-        match self.inner.readable(depth).filter(|_| !self.inner.is_closed()) {
-            Some(top) => (poll::READ & interest(&self.watch), self.inherit(top, Relay::NOW)),
+        match self
+            .inner
+            .readable(depth)
+            .filter(|_| !self.inner.is_closed())
+        {
+            Some(top) => (
+                poll::READ & interest(&self.watch),
+                self.inherit(top, Relay::NOW),
+            ),
             None => (0, false),
         }
     }

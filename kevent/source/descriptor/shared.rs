@@ -2,7 +2,9 @@
 
 //! A watch that hears of its file through an anchor, and the turns of `KEVENT_REQ_WAKEUP_ONE`.
 
-use super::{anchor::AnchorRef, fill_in, interest, notify, poll_key, ready_bits, reconfigure, reported};
+use super::{
+    anchor::AnchorRef, fill_in, interest, notify, poll_key, ready_bits, reconfigure, reported,
+};
 use crate::{
     abi::*,
     queue::{Added, Class, Node, Relay, Request, Traits},
@@ -40,7 +42,9 @@ pub(super) fn watch(request: &Request<'_>, file: &File) -> Result<Added> {
     };
     request.install(Traits::Plain, shared, |node| {
         // SAFETY: The node is new, and stays put until `stop` has removed it.
-        node.anchor.subscribers.with(|all| unsafe { all.list.push_back(node) });
+        node.anchor
+            .subscribers
+            .with(|all| unsafe { all.list.push_back(node) });
         let polled = node.anchor.hook_and_poll(file, poll_key(&node.watch))?;
         Ok(node.start_over(reported(&node.watch, file, polled)))
     })
@@ -102,7 +106,9 @@ impl Subscribers {
             notify(&node.watch, key, relay);
             if as_epoll && !asleep {
                 // epoll does not stop before it has woken somebody.
-                let others = self.candidates(bits).filter(|other| other.watch.address() != self.claimant);
+                let others = self
+                    .candidates(bits)
+                    .filter(|other| other.watch.address() != self.claimant);
                 others
                     .filter(|other| other.watch.has(KEVENT_REQ_POLL_EPOLL))
                     .for_each(|other| notify(&other.watch, key, relay));
@@ -120,7 +126,9 @@ impl Subscribers {
 
     /// Whose turn it is, and whether a thread is asleep on its queue.
     fn choose(&self, bits: u32) -> Option<(NonNull<Node<Shared>>, bool)> {
-        let asleep = self.candidates(bits).find(|node| node.watch.queue().has_sleeper());
+        let asleep = self
+            .candidates(bits)
+            .find(|node| node.watch.queue().has_sleeper());
         let chosen = asleep
             .or_else(|| self.candidates(bits).find(|node| !node.watch.is_pending()))
             .or_else(|| self.candidates(bits).next())?;
@@ -152,7 +160,9 @@ impl Node<Shared> {
     }
 
     fn inherit(&self) -> bool {
-        self.anchor.class().is_some_and(|class| self.watch.supply(class, self.anchor.relay))
+        self.anchor
+            .class()
+            .is_some_and(|class| self.watch.supply(class, self.anchor.relay))
     }
 
     /// The bits for which the watch holds a turn.
@@ -171,7 +181,11 @@ impl Node<Shared> {
         if turn || !self.watch.has(KEVENT_REQ_WAKEUP_ONE) {
             return polled;
         }
-        let bits = if polled & KEVENT_SOCKET_ACCEPT != 0 { polled | poll::IN } else { polled };
+        let bits = if polled & KEVENT_SOCKET_ACCEPT != 0 {
+            polled | poll::IN
+        } else {
+            polled
+        };
         let yields = self.anchor.subscribers.with(|all| {
             all.claimant != self.watch.address() && bits & poll::READINESS & !all.claimed == 0
         });
@@ -200,12 +214,19 @@ impl Source for Node<Shared> {
         let modify = |file: &File| {
             // Hooking is what can fail, so it comes first, and only if new bits may need it.
             if record.event & !self.watch.event() != 0 {
-                self.anchor.hook_and_poll(file, record.event | poll::ERR | poll::HUP)?;
+                self.anchor
+                    .hook_and_poll(file, record.event | poll::ERR | poll::HUP)?;
             }
             let held = self.held(self.watch.is_pending());
             reconfigure(&self.watch, record)?;
-            let kept = if self.watch.is_enabled() { interest(&self.watch) } else { 0 };
-            self.anchor.subscribers.with(|all| all.pass_on(self, held & !kept));
+            let kept = if self.watch.is_enabled() {
+                interest(&self.watch)
+            } else {
+                0
+            };
+            self.anchor
+                .subscribers
+                .with(|all| all.pass_on(self, held & !kept));
             self.turn.set(false);
             Ok(self.start_over(ready_bits(&self.watch, file)))
         };
@@ -243,7 +264,9 @@ impl Source for Node<Shared> {
     }
 
     fn copy(&self, request: &Request<'_>) -> Result<Option<Added>> {
-        self.anchor.with_file(|file| super::watch(request, file)).transpose()
+        self.anchor
+            .with_file(|file| super::watch(request, file))
+            .transpose()
     }
 
     fn is_closed(&self) -> bool {

@@ -77,7 +77,9 @@ impl Log {
             task::yield_or_die()?;
         }
         reader.flags.write(&flags)?;
-        self.entries.lock().forget(size, flags == KEVENT_NAMES_OVERFLOW);
+        self.entries
+            .lock()
+            .forget(size, flags == KEVENT_NAMES_OVERFLOW);
         Ok(size)
     }
 }
@@ -94,7 +96,10 @@ impl Entries {
             return Some(());
         }
         let place = self.bytes.get_mut(self.used..self.used + size)?;
-        place.iter_mut().zip(entry()).for_each(|(to, from)| *to = *from);
+        place
+            .iter_mut()
+            .zip(entry())
+            .for_each(|(to, from)| *to = *from);
         self.newest = self.used;
         self.used += size;
         Some(())

@@ -123,11 +123,22 @@ fn add(request: &Request<'_>, file: &File) -> Result<Added> {
     if !file.is_open_for_reading() {
         return Err(EBADF);
     }
-    let names = file.format() == bindings::S_IFDIR && !request.record.has(KEVENT_REQ_INODE_NO_NAMES);
-    install(request, Arc::new(Mark::on(file)?, GFP_KERNEL_ACCOUNT)?, names, 0)
+    let names =
+        file.format() == bindings::S_IFDIR && !request.record.has(KEVENT_REQ_INODE_NO_NAMES);
+    install(
+        request,
+        Arc::new(Mark::on(file)?, GFP_KERNEL_ACCOUNT)?,
+        names,
+        0,
+    )
 }
 
-fn install(request: &Request<'_>, mark: Arc<Mark<Listener>>, names: bool, gathered: u32) -> Result<Added> {
+fn install(
+    request: &Request<'_>,
+    mark: Arc<Mark<Listener>>,
+    names: bool,
+    gathered: u32,
+) -> Result<Added> {
     let inode = Inode {
         mark,
         link: Link::default(),
@@ -218,7 +229,13 @@ impl Source for Node<Inode> {
     }
 
     fn copy(&self, request: &Request<'_>) -> Result<Option<Added>> {
-        install(request, self.mark.clone(), self.log.is_some(), self.changes()).map(Some)
+        install(
+            request,
+            self.mark.clone(),
+            self.log.is_some(),
+            self.changes(),
+        )
+        .map(Some)
     }
 
     fn is_on(&self, file: &File) -> bool {
