@@ -4,6 +4,9 @@ obj-m := kevent.o
 kevent-y := kevent/kevent_main.o \
 	$(addprefix kevent/sys/glue/,core.o file.o fsnotify.o module.o task.o)
 
+# For `make fuzz`; it does nothing without CONFIG_KCOV.
+KCOV_INSTRUMENT := y
+
 ccflags-y := -I$(src)/uapi -I$(src)/include
 
 # Rust sees the ABI and the glue through bindgen. The types named here are only

@@ -4,7 +4,10 @@
 //!
 //! The kernel reads one word of the mapping, `ring_uidx`, and never uses it as an index.
 
-use crate::{abi::*, sys::c};
+use crate::{
+    abi::*,
+    sys::{c, task},
+};
 use core::{
     mem,
     ptr::NonNull,
@@ -35,6 +38,23 @@ unsafe impl Send for Memory {}
 unsafe impl Sync for Memory {}
 
 impl Memory {
+    /// Zeroed a page at a time, so that the caller can be killed.
+    fn new(size: usize) -> Result<Self> {
+        let size = size.next_multiple_of(PAGE_SIZE);
+        // SAFETY: No precondition. The result is an area of this size, or null.
+        let start = NonNull::new(unsafe { c::kevent_ring_alloc(size) }).ok_or(ENOMEM)?;
+        let memory = Self {
+            start: start.cast(),
+            size,
+        };
+        for offset in (0..size).step_by(PAGE_SIZE) {
+            task::yield_or_die()?;
+            // SAFETY: The page lies in the area, which is not shared yet.
+            unsafe { start.cast::<u8>().add(offset).write_bytes(0, PAGE_SIZE) };
+        }
+        Ok(memory)
+    }
+
     pub(crate) fn map(&self, vma: &VmaNew) -> Result {
         let len = vma.end() - vma.start();
         // SAFETY: The area is valid during `mmap`.
@@ -45,7 +65,7 @@ impl Memory {
         vma.set_dontexpand();
         vma.set_mixedmap();
         (0..len).step_by(PAGE_SIZE).try_for_each(|offset| {
-            crate::sys::task::yield_or_die()?;
+            task::yield_or_die()?;
             let start = self.start.as_ptr().cast();
             // SAFETY: The offset lies in both areas. The mapping takes its own page reference.
             to_result(unsafe { c::kevent_ring_map(vma.as_ptr(), offset, start) })
@@ -99,18 +119,15 @@ impl Ring {
             return Err(EFBIG);
         }
         let size = size_of::<kevent_ring>() + slots as usize * size_of::<Record>();
-        let size = size.next_multiple_of(PAGE_SIZE);
-        // SAFETY: No precondition. The result is a zeroed area or null.
-        let header = NonNull::new(unsafe { c::kevent_ring_alloc(size) }).ok_or(ENOMEM)?;
-        let header = header.cast::<kevent_ring>();
+        let memory = Memory::new(size)?;
+        let header = memory.start;
         // SAFETY: The area holds a header, and is not shared yet.
         unsafe { (*header.as_ptr()).ring_num = slots };
-        let start = header;
         Ok(Self {
             header,
             slots,
             written: 0,
-            memory: Arc::new(Memory { start, size }, GFP_KERNEL_ACCOUNT)?,
+            memory: Arc::new(memory, GFP_KERNEL_ACCOUNT)?,
         })
     }
 

@@ -242,6 +242,9 @@ impl Round<'_> {
         let (uses_ring, for_ring) = (call.uses_ring(), call.is_for_ring());
         let mut free = self.fill.free;
         for (index, (watch, fate)) in self.batch.iter_mut().enumerate() {
+            if self.contested && index > 0 && self.events.is_empty() {
+                break;
+            }
             if watch.traits != Traits::Plain && !watch.suits(Task::current()) {
                 *fate = Fate::Foreign;
                 continue;
@@ -251,15 +254,10 @@ impl Round<'_> {
                 (*fate, call.blocked) = (Fate::Blocked, true);
                 continue;
             }
-            let first = self.events.is_empty();
             let Some(event) = self.events.push(watch.blank_event(call.class)) else {
                 break;
             };
             let after = match watch.source().take(event) {
-                Taken::Event(_) if self.contested && first && index > 0 => {
-                    self.events.pop();
-                    break;
-                }
                 Taken::Event(after) => after,
                 Taken::Errand => {
                     self.events.pop();
@@ -301,6 +299,7 @@ impl Round<'_> {
                     Some(left) => copied = left,
                     None => {
                         *fate = Fate::Keep;
+                        watch.source().put_back();
                         continue;
                     }
                 }

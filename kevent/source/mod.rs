@@ -45,6 +45,9 @@ pub(crate) trait Source: Send + Sync {
     /// The event from the last `take` has been delivered.
     fn commit(&self) {}
 
+    /// The event from the last `take` could not be delivered.
+    fn put_back(&self) {}
+
     /// Cuts every way from the source to the watch, which is freed next.
     fn stop(&self, was_pending: bool);
 
@@ -69,7 +72,7 @@ pub(crate) trait Source: Send + Sync {
     }
 
     fn post(&self, _record: &Record) -> Result {
-        Err(EINVAL)
+        Err(if self.is_closed() { ENOENT } else { EINVAL })
     }
 
     fn names(&self, _reader: &inode::Reader) -> Result<usize> {

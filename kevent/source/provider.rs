@@ -105,7 +105,7 @@ impl Drop for Loaded {
 #[derive(Default)]
 struct Raised {
     bits: u32,
-    /// Taken but not delivered. It is too late to withdraw these.
+    /// On their way to the user. It is too late to withdraw these.
     taken: u32,
     word: u64,
     /// The errno with which the resource closed, or 0.
@@ -175,8 +175,7 @@ impl Node<Provided> {
     fn ready_bits(&self) -> u32 {
         let (bits, closed) = self.raised.with(|raised| {
             raised.bits &= self.watch.event();
-            raised.taken &= self.watch.event();
-            (raised.bits | raised.taken, raised.closed != 0)
+            (raised.bits, raised.closed != 0)
         });
         if closed {
             self.watch.raise(Relay::NOW);
@@ -231,6 +230,11 @@ impl Source for Node<Provided> {
         if self.watch.has(KEVENT_REQ_DISPATCH) {
             self.switch_off();
         }
+    }
+
+    fn put_back(&self) {
+        self.raised
+            .with(|raised| raised.bits |= mem::take(&mut raised.taken));
     }
 
     fn stop(&self, _was_pending: bool) {

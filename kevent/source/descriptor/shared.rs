@@ -255,6 +255,10 @@ impl Source for Node<Shared> {
         self.with_file(take).unwrap_or(Taken::Stale)
     }
 
+    fn put_back(&self) {
+        self.turn.set(true);
+    }
+
     fn stop(&self, was_pending: bool) {
         self.anchor.subscribers.with(|all| {
             // SAFETY: It has been in this list since it started.

@@ -112,7 +112,7 @@ fault:
 
 void *kevent_ring_alloc(size_t size)
 {
-	return __vmalloc(size, GFP_KERNEL_ACCOUNT | __GFP_ZERO | __GFP_NOWARN);
+	return __vmalloc(size, GFP_KERNEL_ACCOUNT | __GFP_NOWARN);
 }
 
 int kevent_ring_map(struct vm_area_struct *vma, size_t offset, void *ring)
