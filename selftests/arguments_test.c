@@ -19,7 +19,7 @@ struct layout {
 
 static const struct layout layouts[] = {
 	LAYOUT(KEVENT_IOC_CTL, kevent_ctl_args, cmd, 3),
-	LAYOUT(KEVENT_IOC_GET_EVENTS, kevent_get_args, flags, WAIT_FLAGS),
+	LAYOUT(KEVENT_IOC_GET_EVENTS, kevent_get_args, flags, WAIT_FLAGS | KEVENT_WAIT_EPOLL),
 	LAYOUT(KEVENT_IOC_RING_INIT, kevent_ring_args, flags, KEVENT_RING_EAGER),
 	LAYOUT(KEVENT_IOC_WAIT, kevent_wait_args, flags, WAIT_FLAGS),
 	LAYOUT(KEVENT_IOC_CLONE, kevent_clone_args, flags, FD_FLAGS),
@@ -213,7 +213,7 @@ TEST(info)
 	EXPECT_EQ(KEVENT_ABI_VERSION, info.abi_version);
 	EXPECT_EQ(0x03ff003f, info.req_flags);
 	EXPECT_EQ((2U << KEVENT_HANDLE) - 2, (uint32_t)info.types);
-	EXPECT_EQ(WAIT_FLAGS, info.wait_flags);
+	EXPECT_EQ(WAIT_FLAGS | KEVENT_WAIT_EPOLL, info.wait_flags);
 	EXPECT_EQ(KEVENT_RING_EAGER, info.ring_flags);
 	EXPECT_EQ(parameter("max_user_watches"), info.max_user_watches);
 	EXPECT_EQ(65536, info.max_records);

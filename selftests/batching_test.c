@@ -163,4 +163,30 @@ TEST(a_failed_copy_loses_no_payload)
 	ASSERT_EQ(77, event.ret_data[0]);
 }
 
+static int take_as_epoll(int q, struct epoll_event *events, uint32_t max_nr)
+{
+	struct kevent_get_args args = {
+		.max_nr = max_nr, .events = addr(events), .flags = KEVENT_WAIT_EPOLL,
+	};
+
+	return ioctl(q, KEVENT_IOC_GET_EVENTS, &args);
+}
+
+TEST(events_in_the_format_of_epoll)
+{
+	struct epoll_event *two = before_bad_memory(2 * sizeof(*two));
+	int q = queue_open();
+
+	for (uint64_t i = 1; i <= 3; i++)
+		watch(q, POLL_IN_REC(counter(1), .req_flags = KEVENT_REQ_ET, .ext = { i << 32 | 5 }));
+	ASSERT_EQ(EFAULT, error_of(take_as_epoll(q, bad_memory(), 3)));
+	ASSERT_EQ(2, take_as_epoll(q, two, 3));
+	ASSERT_EQ(EPOLLIN, two[1].events);
+	ASSERT_EQ(0x200000005, two[1].data.u64);
+	ASSERT_EQ(1, take_as_epoll(q, two, 2));
+	ASSERT_EQ(0x300000005, two[0].data.u64);
+	ring_open(q, 8, 0);
+	ASSERT_EQ(EINVAL, error_of(take_as_epoll(q, two, 2)));
+}
+
 TEST_HARNESS_MAIN

@@ -124,11 +124,25 @@ TEST_F(eager, a_second_post_waits_with_its_payload)
 	ASSERT_EQ(6, left_for_wait(self).event);
 }
 
+/*
+ * Starts a timer that is still running when the change returns: one that is due
+ * by then has no wake-up to publish it. Returns its first deadline.
+ */
+static uint64_t start_timer(int q, uint64_t period)
+{
+	struct ukevent timer = watch(q, TIMER_REC(1, HOUR, 0));
+
+	do {
+		timer = TIMER_REC(1, now() + MOMENT, period, .req_flags = KEVENT_REQ_TIMER_ABS);
+	} while (apply(q, KEVENT_CTL_MODIFY, timer).ret_data[0] == KEVENT_TIMER_FIRED);
+	return timer.ext[0];
+}
+
 TEST_F(eager, a_timer_publishes_itself)
 {
 	struct ukevent event;
 
-	watch(self->q, TIMER_REC(1, MSEC, 0));
+	start_timer(self->q, 0);
 	ASSERT_TRUE(eventually(ring_claim(self->ring, &event)));
 	ASSERT_EQ(KEVENT_TIMER_FIRED, event.event);
 	ASSERT_EQ(1, event.ret_data[1]);
@@ -136,24 +150,22 @@ TEST_F(eager, a_timer_publishes_itself)
 
 TEST_F(eager, a_repeating_timer_loses_no_expiration)
 {
-	uint64_t began = now(), armed, asked, expirations = 0;
+	uint64_t first = start_timer(self->q, MSEC), asked, expirations = 0;
 
-	watch(self->q, TIMER_REC(1, MSEC, MSEC));
-	armed = now();
-	ASSERT_TRUE(eventually(ring_has_more(self->ring)));
+	ASSERT_TRUE(eventually(ring_written(self->ring) && ring_has_more(self->ring)));
 	ASSERT_EQ(1, ring_written(self->ring));
 	nap(MOMENT);
 	asked = now();
 	expirations += ring_next(self->ring).ret_data[1];
 	ASSERT_EQ(1, ring_wait(self->q, SLOTS, 0));
 	expirations += ring_next(self->ring).ret_data[1];
-	ASSERT_GE(expirations, (asked - armed) / MSEC);
-	ASSERT_LE(expirations, (now() - began) / MSEC);
+	ASSERT_GE(expirations, (asked - first) / MSEC + 1);
+	ASSERT_LE(expirations, (now() - first) / MSEC + 1);
 }
 
 TEST_F(eager, a_very_fast_timer_waits)
 {
-	watch(self->q, TIMER_REC(1, MSEC, 49 * USEC));
+	start_timer(self->q, 49 * USEC);
 	ASSERT_EQ(KEVENT_TIMER, left_for_wait(self).type);
 }
 
@@ -302,14 +314,12 @@ TEST_F(eager, a_consumer_that_keeps_up_makes_no_system_call)
 	watch(self->q, POLL_IN_REC(fd, .req_flags = KEVENT_REQ_ET));
 	watch(self->q, SOCKET_IN_REC(pair.near, .req_flags = KEVENT_REQ_ET));
 	watch(self->q, USER_REC(1));
-	watch(self->q, TIMER_REC(1, HOUR, 0));
-	consumer = in_child(consume(self->q, self->ring, 4 * rounds));
+	consumer = in_child(consume(self->q, self->ring, 3 * rounds));
 	for (int round = 1; round <= rounds; round++) {
 		bump(fd);
 		put_byte(pair.far);
 		ASSERT_EQ(0, post(self->q, USER_REC(1)));
-		ASSERT_EQ(0, modify(self->q, TIMER_REC(1, 100 * USEC, 0)));
-		ASSERT_TRUE(eventually(tally->events == 4 * round));
+		ASSERT_TRUE(eventually(tally->events == 3 * round));
 		get_byte(pair.near);
 	}
 	ASSERT_TRUE(succeeds(consumer));

@@ -47,8 +47,12 @@ static struct ukevent good_record(uint32_t type)
 /* Breaks as an ADD, and as a MODIFY of the good watch, and leaves nothing behind. */
 static bool is_invalid(int q, struct ukevent good, struct ukevent bad)
 {
-	return add(q, bad) == EINVAL && !add(q, good) && modify(q, bad) == EINVAL &&
-	       !del(q, good);
+	int adding = add(q, bad), modifying;
+
+	watch(q, good);
+	modifying = modify(q, bad);
+	check(!del(q, good));
+	return adding == EINVAL && modifying == EINVAL;
 }
 
 TEST(unknown_and_foreign_flags)
