@@ -3,13 +3,13 @@
 # Tests that are shell functions, for the host and the guest. A test runs in a
 # directory of its own and fails at its first failing command.
 
-# run_checks PREFIX: runs each function PREFIX_*. Not to be called in a condition,
-# where bash would ignore the failures.
+# run_checks PREFIX...: runs each function whose name starts so. Not to be called in a
+# condition, where bash would ignore the failures.
 run_checks() {
-	local name status failed=0 scratch
+	local start name status failed=0 scratch
 	scratch=$(mktemp -d)
 	chmod 755 "$scratch"
-	for name in $(compgen -A function "$1_"); do
+	for name in $(for start; do compgen -A function "$start"; done); do
 		mkdir "$scratch/$name"
 		set +e
 		(

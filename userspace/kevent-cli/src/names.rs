@@ -41,6 +41,7 @@ pub const REQUEST_FLAGS: Table = &[
 pub const WAIT_FLAGS: Table = &[
     (KEVENT_WAIT_ABSTIME, "abstime"),
     (KEVENT_WAIT_BLOCK, "block"),
+    (KEVENT_WAIT_EPOLL, "epoll"),
 ];
 
 pub const RING_FLAGS: Table = &[(KEVENT_RING_EAGER, "eager")];

@@ -5,7 +5,11 @@
 nobody=(setpriv --reuid=65534 --regid=65534 --clear-groups)
 bin=$(dirname "$(command -v kevent)")
 
-is_asleep() { grep -qsE '^kevent-waiters:\s+1$' "/proc/$watcher/fdinfo/3"; }
+is_asleep() {
+	local info=''
+	read -rd '' info 2>/dev/null <"/proc/$watcher/fdinfo/3"
+	[[ $info =~ kevent-waiters:[[:space:]]+1 ]]
+}
 
 # Starts `kevent watch` in the background and returns when it waits for events.
 start() {

@@ -78,7 +78,7 @@ impl Args {
 }
 
 /// The next event, or `None` at the deadline. Events come one at a time so that
-/// a directory's names are read before its last event takes them away.
+/// none is consumed beyond `--count`.
 fn next_event(queue: BorrowedFd<'_>, deadline: Option<Instant>) -> Result<Option<ukevent>> {
     loop {
         let left = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
