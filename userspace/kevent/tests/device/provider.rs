@@ -1,8 +1,9 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
-//! Another module's source, with the sample provider loaded.
+//! Another module's source: the sample provider.
 
 use std::fs::File;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, AsRawFd};
+use std::{env, io};
 
 use kevent::{Kind, Watch, raw, sys};
 
@@ -24,6 +25,18 @@ struct Request {
 const RAISE: u32 = 0x80;
 const CLOSE: u32 = 0x83;
 
+fn load_sample() -> Result {
+    let directory = env::var("KEVENT_KO").expect("KEVENT_KO says where kevent_sample.ko is");
+    let module = File::open(format!("{directory}/kevent_sample.ko"))?;
+    // SAFETY: the parameters are a C string.
+    let status =
+        unsafe { libc::syscall(libc::SYS_finit_module, module.as_raw_fd(), c"".as_ptr(), 0) };
+    match io::Error::last_os_error() {
+        error if status != 0 && error.kind() != io::ErrorKind::AlreadyExists => Err(error),
+        _ => Ok(()),
+    }
+}
+
 fn tell_sample(command: u32, mut request: Request) -> Result {
     let sample = File::options()
         .read(true)
@@ -36,6 +49,7 @@ fn tell_sample(command: u32, mut request: Request) -> Result {
 
 #[test]
 fn it_raises_an_event_and_ends_the_watch() -> Result {
+    load_sample()?;
     let request = Request {
         channel: 3,
         bits: 0x5,
