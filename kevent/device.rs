@@ -77,9 +77,9 @@ impl Drop for Registration {
 
 /// The queue that a file is, if it is one.
 pub(crate) fn queue_of(file: &File) -> Option<ArcBorrow<'_, Queue>> {
+    let data = file.data_if(&OPERATIONS)?;
     // SAFETY: `open` put the queue there, and only `release` takes it away.
-    file.data_if(&OPERATIONS)
-        .map(|data| unsafe { Arc::<Queue>::borrow(data) })
+    Some(unsafe { Arc::<Queue>::borrow(data) })
 }
 
 /// # Safety

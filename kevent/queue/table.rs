@@ -45,11 +45,12 @@ pub(super) struct Table {
 
 impl Table {
     pub(super) fn new() -> Self {
+        // SAFETY: No precondition.
+        let random = || unsafe { bindings::get_random_u64() };
         Self {
             buckets: KVVec::new(),
             len: 0,
-            // SAFETY: No precondition.
-            seed: [(); 2].map(|()| unsafe { bindings::get_random_u64() }),
+            seed: [random(), random()],
         }
     }
 

@@ -67,9 +67,9 @@ static OPERATIONS: Operations = Operations(bindings::file_operations {
 
 /// The handle that a file is, if it is one.
 pub(super) fn of(file: &File) -> Option<Arc<Handle>> {
+    let data = file.data_if(&OPERATIONS)?;
     // SAFETY: `create` put the handle there, and only `release` takes it away.
-    file.data_if(&OPERATIONS)
-        .map(|data| unsafe { Arc::<Handle>::borrow(data) }.into())
+    Some(unsafe { Arc::<Handle>::borrow(data) }.into())
 }
 
 /// # Safety

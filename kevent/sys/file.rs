@@ -114,6 +114,9 @@ impl File {
     /// are valid until the file is released or they get `wake_up_pollfree`.
     #[inline]
     pub(crate) fn poll_and_register(&self, key: u32, each: &mut dyn FnMut(Head)) -> u32 {
+        /// # Safety
+        ///
+        /// `table` is that of a live `Registrar`.
         unsafe extern "C" fn register(
             _file: *mut bindings::file,
             head: *mut bindings::wait_queue_head,

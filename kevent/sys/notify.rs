@@ -36,6 +36,9 @@ impl IrqWork {
     /// No other thread is using `self`. It and `target` stay where they are until a call of
     /// [`Self::finish`] that follows the last [`Self::queue`].
     pub(crate) unsafe fn bind<W: Work>(&self, target: &W) {
+        /// # Safety
+        ///
+        /// `work` was bound to a `W`.
         unsafe extern "C" fn run<W: Work>(work: *mut bindings::irq_work) {
             // SAFETY: `work` is the first field of a `RawWork` whose target is a live `W`.
             unsafe { &*(*work.cast::<RawWork>()).target.cast::<W>() }.run();

@@ -91,6 +91,9 @@ impl HrTimer {
     /// are until a call of [`Self::cancel`] that follows the last start.
     #[inline]
     pub(crate) unsafe fn bind<E: Expire>(&self, clock: Clock, target: &E) {
+        /// # Safety
+        ///
+        /// `timer` was bound to an `E`.
         unsafe extern "C" fn run<E: Expire>(
             timer: *mut bindings::hrtimer,
         ) -> bindings::hrtimer_restart {

@@ -41,10 +41,10 @@ pub(super) fn watch(request: &Request<'_>, file: &File) -> Result<Added> {
         turn: Once::new(false),
     };
     request.install(Traits::Plain, shared, |node| {
-        // SAFETY: The node is new, and stays put until `stop` has removed it.
-        node.anchor
-            .subscribers
-            .with(|all| unsafe { all.list.push_back(node) });
+        node.anchor.subscribers.with(|all| {
+            // SAFETY: The node is new, and stays put until `stop` has removed it.
+            unsafe { all.list.push_back(node) }
+        });
         let polled = node.anchor.hook_and_poll(file, poll_key(&node.watch))?;
         Ok(node.start_over(reported(&node.watch, file, polled)))
     })
