@@ -16,8 +16,6 @@ use syscalls::{Errno, Sysno, syscall};
 use crate::kernel::{self, Cancel, Result, to_c};
 use crate::{device, memory};
 
-const KEVENT_WAIT_EPOLL: u32 = 0x4;
-
 /// The size of the kernel's signal set.
 const SIGSET_SIZE: usize = 8;
 const MAX_EVENTS: c_int = c_int::MAX / size_of::<epoll_event>() as c_int;

@@ -9,6 +9,7 @@
 #include <fcntl.h>
 #include <poll.h>
 #include <signal.h>
+#include <stdbool.h>
 #include <stdint.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -32,6 +33,11 @@
 
 static unsigned short state[3];
 static uint64_t serial;
+/*
+ * Modifying a ready item makes an edge on the library's epoll, and none on the
+ * kernel's. So a sequence either watches epolls for edges or modifies items.
+ */
+static bool modifies;
 static char bytes[1 << 16];
 
 static unsigned int pick(unsigned int choices)
@@ -110,6 +116,13 @@ static void do_ctl(void)
 	event.events = ONE_OF(0, EPOLLIN, EPOLLIN, EPOLLIN, EPOLLOUT, EPOLLIN | EPOLLOUT,
 			      EPOLLIN | EPOLLRDHUP, EPOLLRDNORM | EPOLLWRNORM | EPOLLPRI);
 	event.events |= ONE_OF(0, 0, EPOLLET, EPOLLET, EPOLLONESHOT, EPOLLONESHOT | EPOLLET);
+	if (op == EPOLL_CTL_MOD && !modifies)
+		op = EPOLL_CTL_ADD;
+	if (fd < FIRST + EPOLLS && modifies)
+		event.events &= ~EPOLLET;
+	/* The kernel misses the news of an inner epoll unless EPOLLIN is asked for. */
+	if (fd < FIRST + EPOLLS && event.events & EPOLLRDNORM)
+		event.events |= EPOLLIN;
 	/* With nobody asleep, who gets an exclusive wake-up is open; one epoll has no rival. */
 	if (epoll == FIRST && fd >= FIRST + EPOLLS && !pick(8))
 		event.events |= EPOLLEXCLUSIVE;
@@ -202,6 +215,7 @@ static void play(unsigned int seed, int steps)
 	state[1] = seed;
 	state[2] = seed >> 16;
 	serial = 0;
+	modifies = seed % 4;
 	for (int fd = FIRST; fd < FIRST + EPOLLS; fd++)
 		install("epoll", epoll_create1(0), fd);
 	for (int i = 0; i < FILES / 2; i++)
