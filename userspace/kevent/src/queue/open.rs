@@ -25,7 +25,8 @@ pub enum RingMode {
     ///
     /// This covers user events, timers, and edge, once and dispatch watches of
     /// descriptors. They come in order of arrival, whatever their priority, and
-    /// readiness is a hint. Other events come as in an ordered ring.
+    /// readiness is a hint. Other events, and those of a socket watch that
+    /// counts or accepts, come as in an ordered ring.
     Eager,
 }
 
