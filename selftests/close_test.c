@@ -161,6 +161,7 @@ TEST_F(file, is_reported_until_its_last_close)
 	ASSERT_EQ(0, count_events(self->q));
 	ASSERT_EQ(0, count_events(other));
 
+	ASSERT_EQ(ENOENT, post(self->q, POLL_IN_REC(self->fd)));
 	ASSERT_EQ(ENOENT, modify(self->q, POLL_IN_REC(self->fd)));
 	removal = del(self->q, POLL_IN_REC(self->fd));
 	ASSERT_TRUE(removal == 0 || removal == ENOENT);

@@ -179,6 +179,23 @@ TEST_F(eager, a_level_watch_waits)
 	ASSERT_EQ(EPOLLIN, left_for_wait(self).event);
 }
 
+TEST_F(eager, a_source_that_is_ready_at_add_is_not_lost)
+{
+	watch(self->q, POLL_IN_REC(counter(1), .req_flags = KEVENT_REQ_ET));
+	ASSERT_TRUE(ring_written(self->ring) || ring_has_more(self->ring));
+	ASSERT_EQ(1, ring_wait(self->q, SLOTS, 0));
+}
+
+TEST_F(eager, a_connection_to_accept_waits)
+{
+	int listener = tcp_listener();
+
+	watch(self->q, REC(KEVENT_SOCKET, listener, .event = KEVENT_SOCKET_ACCEPT,
+			   .req_flags = KEVENT_REQ_ET));
+	tcp_client(listener);
+	ASSERT_EQ(KEVENT_SOCKET_ACCEPT, left_for_wait(self).event);
+}
+
 TEST_F(eager, a_hang_up_waits)
 {
 	struct pair pair = pipe_pair();

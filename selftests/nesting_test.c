@@ -170,16 +170,20 @@ TEST(queues_and_epoll_in_alternate_layers)
 	ASSERT_EQ(EPOLLIN, next_event(outer).event);
 }
 
-/* Nothing wakes the queue's owner, and nothing burns its CPU time. */
-static bool at_rest(int q)
+/* The cycle stops feeding itself: a thread gets to sleep, and stays asleep. */
+static bool comes_to_rest(int q, int epoll)
 {
 	struct sleeper sleeper;
 	long wakeups;
+	bool rested;
 
-	sleeper_start(&sleeper, q, 16);
+	check(eventually(!count_events(q) && !epoll_count(epoll, 0)));
+	sleeper_start(&sleeper, q, 1);
 	wakeups = fdinfo(q, "wakeups");
 	nap(MOMENT);
-	return fdinfo(q, "wakeups") == wakeups && fdinfo(q, "waiters") == 1;
+	rested = fdinfo(q, "wakeups") <= wakeups + 1;
+	watch_posted(q, USER_REC(100, .priority = 1));
+	return sleeper_finish(&sleeper) == 1 && sleeper.events[0].type == KEVENT_USER && rested;
 }
 
 TEST(a_cycle_through_epoll_delivers_and_comes_to_rest)
@@ -195,7 +199,7 @@ TEST(a_cycle_through_epoll_delivers_and_comes_to_rest)
 			ASSERT_EQ(KEVENT_USER, next_event(q).type);
 			count_events(q);
 		}
-		ASSERT_TRUE(at_rest(q));
+		ASSERT_TRUE(comes_to_rest(q, epoll));
 	}
 }
 

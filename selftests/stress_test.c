@@ -195,32 +195,24 @@ TEST_F(cancelled, threads_lose_no_event)
 	TH_LOG("cancelled threads left %d events in the ring", rescued);
 }
 
+/* Two threads that take turns. */
 struct rally {
-	int q;
+	int fd;
 	int rounds;
-	atomic_int done;
+	sem_t turn;
 };
 
 static void *take_each_event(void *argument)
 {
 	struct rally *rally = argument;
-	struct ukevent event;
 
-	while (rally->done < rally->rounds) {
-		check(get_events(rally->q, &event, 1, 1, KEVENT_TIMEOUT_FOREVER) == 1);
-		rally->done++;
+	for (int round = 0; round < rally->rounds; round++) {
+		struct ukevent event;
+
+		check(get_events(rally->fd, &event, 1, 1, KEVENT_TIMEOUT_FOREVER) == 1);
+		sem_post(&rally->turn);
 	}
 	return NULL;
-}
-
-static void await_round(struct rally *rally, int round)
-{
-	uint64_t deadline = now() + PATIENCE;
-
-	while (rally->done < round) {
-		check(now() < deadline);
-		sched_yield();
-	}
 }
 
 TEST(each_of_100000_modifies_of_a_ready_edge_watch_wakes_the_sleeper)
@@ -229,44 +221,45 @@ TEST(each_of_100000_modifies_of_a_ready_edge_watch_wakes_the_sleeper)
 	struct rally rally = { queue_with(record), scaled(100000, 5000) };
 	pthread_t sleeper;
 
-	ASSERT_EQ(1, count_events(rally.q));
+	ASSERT_EQ(1, count_events(rally.fd));
+	must(sem_init(&rally.turn, false, 0));
 	sleeper = spawn(take_each_event, &rally);
-	for (int round = 1; round <= rally.rounds; round++) {
-		ASSERT_EQ(0, modify(rally.q, record));
-		await_round(&rally, round);
+	for (int round = 0; round < rally.rounds; round++) {
+		ASSERT_EQ(0, modify(rally.fd, record));
+		must(sem_wait(&rally.turn));
 	}
 	join(sleeper);
-	ASSERT_EQ(0, count_events(rally.q));
+	ASSERT_EQ(0, count_events(rally.fd));
 }
-
-struct writer {
-	struct rally go;
-	int fd;
-};
 
 static void *bump_each_round(void *argument)
 {
-	struct writer *writer = argument;
+	struct rally *rally = argument;
 
-	for (int round = 1; round <= writer->go.rounds; round++) {
-		await_round(&writer->go, round);
-		bump(writer->fd);
+	for (int round = 0; round < rally->rounds; round++) {
+		/* Falling asleep would make it lose every race. */
+		while (sem_trywait(&rally->turn))
+			sched_yield();
+		bump(rally->fd);
 	}
 	return NULL;
 }
 
 TEST(a_write_that_races_with_add_is_not_lost)
 {
-	struct writer writer = { .go.rounds = scaled(3000, 500), .fd = counter(0) };
-	pthread_t thread = spawn(bump_each_round, &writer);
+	struct rally rally = { counter(0), scaled(3000, 500) };
 	int q = queue_open();
+	pthread_t writer;
 
-	while (writer.go.done++ < writer.go.rounds) {
-		watch(q, POLL_IN_REC(writer.fd, .req_flags = KEVENT_REQ_ET | KEVENT_REQ_ONESHOT));
+	must(sem_init(&rally.turn, false, 0));
+	writer = spawn(bump_each_round, &rally);
+	for (int round = 0; round < rally.rounds; round++) {
+		sem_post(&rally.turn);
+		watch(q, POLL_IN_REC(rally.fd, .req_flags = KEVENT_REQ_ET | KEVENT_REQ_ONESHOT));
 		ASSERT_EQ(EPOLLIN, next_event(q).event);
-		clear(writer.fd);
+		clear(rally.fd);
 	}
-	join(thread);
+	join(writer);
 }
 
 TEST_HARNESS_MAIN
