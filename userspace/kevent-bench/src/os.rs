@@ -2,11 +2,11 @@
 //! The system calls that the standard library lacks.
 
 use std::fs::{self, File};
-use std::io;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::net::UnixDatagram;
 use std::path::Path;
-use std::sync::{Mutex, PoisonError};
+use std::sync::{LazyLock, Mutex, PoisonError};
+use std::{io, mem};
 
 use anyhow::{Context, Result, ensure};
 
@@ -98,6 +98,30 @@ pub fn schedule_as_batch() -> io::Result<()> {
     let priority = libc::sched_param { sched_priority: 0 };
     // SAFETY: `priority` is readable.
     check(unsafe { libc::sched_setscheduler(0, libc::SCHED_BATCH, &priority) }).map(drop)
+}
+
+/// The CPUs that the program was started on.
+static CPUS: LazyLock<Vec<usize>> = LazyLock::new(|| {
+    // SAFETY: a set is plain bits, it is writable, and no index is beyond it.
+    unsafe {
+        let mut set = mem::zeroed();
+        libc::sched_getaffinity(0, size_of_val(&set), &mut set);
+        let all = 0..libc::CPU_SETSIZE as usize;
+        all.filter(|&cpu| libc::CPU_ISSET(cpu, &set)).collect()
+    }
+});
+
+/// Keeps this thread on the `nth` of those CPUs, or with `None` on all of them.
+pub fn pin(nth: Option<usize>) -> io::Result<()> {
+    let cpus = CPUS.iter().cycle().skip(nth.unwrap_or(0));
+    // SAFETY: a set is plain bits, it is readable, and the indices came from one.
+    check(unsafe {
+        let mut set = mem::zeroed();
+        cpus.take(nth.map_or(CPUS.len(), |_| 1))
+            .for_each(|&cpu| libc::CPU_SET(cpu, &mut set));
+        libc::sched_setaffinity(0, size_of_val(&set), &set)
+    })
+    .map(drop)
 }
 
 pub fn load_module(path: &Path) -> Result<()> {

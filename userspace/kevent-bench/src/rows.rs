@@ -36,6 +36,14 @@ const fn all(kevent: Setup, epoll: Setup, io_uring: Setup) -> PerApi<Setup> {
 const FEW: usize = 1_000;
 const MANY: usize = 100_000;
 
+impl Row {
+    /// Once a process has had a second thread, libc's system calls cost more for
+    /// good. A row that starts one therefore runs after all others.
+    pub fn starts_threads(&self) -> bool {
+        self.key == "pingpong"
+    }
+}
+
 pub const ROWS: &[Row] = &[
     Row {
         key: "edge_ring",

@@ -85,7 +85,9 @@ impl Run {
     }
 
     fn rows(&self) -> Vec<&'static Row> {
-        ROWS.iter().filter(|row| self.wants(row.key)).collect()
+        let mut rows = Vec::from_iter(ROWS.iter().filter(|row| self.wants(row.key)));
+        rows.sort_by_key(|row| row.starts_threads());
+        rows
     }
 
     /// Takes one measurement. Its failure does not stop the others.
@@ -105,7 +107,7 @@ impl Run {
         if !icount {
             eprintln!("kevent-bench: this clock does not count instructions; leaving them out");
         }
-        let mut rows = Vec::new();
+        let mut later = Vec::new();
         for row in self.rows() {
             let measure = |setup| Cost::of(setup, Cost::default(), icount);
             let bare = match row.bare {
@@ -114,14 +116,17 @@ impl Run {
             };
             let Some(bare) = bare else { continue };
             self.results.row(row.key).bare_instructions = bare.instructions;
-            for api in Api::PEERS {
-                self.count_row(row, api, bare, icount);
+            for api in Api::ALL {
+                if api == Api::Kevent || row.starts_threads() {
+                    later.push((row, api, bare));
+                } else {
+                    self.count_row(row, api, bare, icount);
+                }
             }
-            rows.push((row, bare));
         }
         module.map(os::load_module).transpose()?;
-        for (row, bare) in rows {
-            self.count_row(row, Api::Kevent, bare, icount);
+        for (row, api, bare) in later {
+            self.count_row(row, api, bare, icount);
         }
         if self.wants(MEMORY) {
             let meters = [

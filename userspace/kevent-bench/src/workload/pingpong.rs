@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 //! Two threads pass a byte back and forth, each sleeping on a queue of its own.
-//! An operation is one way: write, wake up, read.
+//! An operation is one way: write, wake up, read. If there are two CPUs, each
+//! thread has its own.
 
 use std::net::Shutdown;
 use std::os::fd::{AsRawFd, RawFd};
@@ -12,7 +13,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::{BATCH, Workload, socket_pair};
 use crate::api::{Trigger, Watcher};
-use crate::os::{expect_byte, write_byte};
+use crate::os::{self, expect_byte, write_byte};
 
 struct Player<W> {
     socket: UnixStream,
@@ -21,7 +22,8 @@ struct Player<W> {
 }
 
 impl<W: Watcher> Player<W> {
-    fn new(socket: UnixStream) -> Result<Self> {
+    fn new(socket: UnixStream, cpu: usize) -> Result<Self> {
+        os::pin(Some(cpu))?;
         let mut watcher = W::new(Trigger::Edge)?;
         watcher.add(&[socket.as_raw_fd()])?;
         Ok(Self {
@@ -52,6 +54,7 @@ impl<W> Drop for Player<W> {
     /// Ends the other player's game, even if a watch holds the socket open.
     fn drop(&mut self) {
         let _ = self.socket.shutdown(Shutdown::Both);
+        let _ = os::pin(None);
     }
 }
 
@@ -81,9 +84,9 @@ impl<W: Watcher> Workload for Game<W> {
 
 pub fn start<W: Watcher>() -> Result<Box<dyn Workload>> {
     let (near, far) = socket_pair()?;
-    let near = Player::<W>::new(near)?;
+    let near = Player::<W>::new(near, 0)?;
     let (ready, wait) = mpsc::channel();
-    let far = thread::spawn(move || match Player::<W>::new(far) {
+    let far = thread::spawn(move || match Player::<W>::new(far, 1) {
         Ok(mut far) => {
             let _ = ready.send(Ok(()));
             // A fault here hangs up, and so fails the near player too.
