@@ -274,6 +274,11 @@ pub fn block(signals: &[c_int]) {
     unsafe { libc::pthread_sigmask(libc::SIG_BLOCK, &signal_set(signals), ptr::null_mut()) };
 }
 
+pub fn unblock(signals: &[c_int]) {
+    // SAFETY: the set outlives the call.
+    unsafe { libc::pthread_sigmask(libc::SIG_UNBLOCK, &signal_set(signals), ptr::null_mut()) };
+}
+
 /// Has the signal do nothing but interrupt a call.
 pub fn make_harmless(signal: c_int) -> Result<usize> {
     extern "C" fn nothing(_: c_int) {}

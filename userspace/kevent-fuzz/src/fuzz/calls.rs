@@ -2,6 +2,8 @@
 //! Steps that call a queue.
 
 use std::fmt::Debug;
+use std::fs::File;
+use std::io::Read;
 use std::mem::offset_of;
 use std::os::fd::{FromRawFd, OwnedFd, RawFd};
 
@@ -183,6 +185,9 @@ pub fn read(lane: &mut Lane<'_>, dice: &mut Dice) {
     let queue = lane.world.busy_queue(dice);
     let len = RECORD * dice.pick(&[1, 2, 8, 100]);
     let address = lane.arena.room(len, dice);
+    if lane.fault_is_due() {
+        let _ = os::set_flags(queue, libc::O_NONBLOCK);
+    }
     transfer(lane, false, (queue, address, len), dice);
 }
 
@@ -196,11 +201,14 @@ fn waiting(
     let num = dice.pick(&[1, 1, 2, 4, 16, 16, 200, 2000]);
     let flags = dice.mostly(0, 3, &[KEVENT_WAIT_ABSTIME, KEVENT_WAIT_BLOCK]) | dice.stray_flag();
     let mut timeout = dice.weighted(&[(6, 0), (2, 1), (6, 1_000_000), (1, 1 << 63), (2, u64::MAX)]);
+    if lane.fault_is_due() {
+        timeout = timeout.min(1_000_000);
+    }
     if flags & KEVENT_WAIT_ABSTIME != 0 && !dice.one_in(4) {
         timeout = timeout.saturating_add(os::clock_ns(libc::CLOCK_MONOTONIC));
     }
     let mut sigmask = 0;
-    if dice.one_in(5) {
+    if dice.one_in(5) && !lane.fault_is_due() {
         let watched = SIGNALS
             .iter()
             .fold(0u64, |set, signal| set | (1 << (signal - 1)));
@@ -353,5 +361,7 @@ pub fn fdinfo(lane: &mut Lane<'_>, dice: &mut Dice) {
     let queue = lane.world.busy_queue(dice);
     let fd = dice.mostly(queue, 8, &[files::number(files::HANDLE)]);
     let path = format!("/proc/self/fdinfo/{fd}");
-    lane.call("fdinfo", fd, || std::fs::read(path).map(|text| text.len()));
+    // Allocated here, where no fault can strike.
+    let mut text = vec![0; dice.pick(&[100, 20_000])];
+    lane.call("fdinfo", fd, || File::open(&path)?.read(&mut text));
 }

@@ -20,7 +20,7 @@ use crate::sample::Sample;
 const LANES: usize = 4;
 const OUTSIDER: usize = LANES - 1;
 /// After this long a program is killed, which is no fault.
-const ALLOWANCE: Duration = Duration::from_secs(5);
+const ALLOWANCE: Duration = Duration::from_secs(10);
 /// Taking this long to die is one.
 const HUNG: Duration = Duration::from_secs(120);
 

@@ -2,10 +2,8 @@
 //! A thread that carries out steps, and what it shares with the others.
 
 use std::fmt::Debug;
-use std::fs::File;
 use std::io;
 use std::os::fd::RawFd;
-use std::os::unix::fs::FileExt;
 use std::sync::{Mutex, MutexGuard};
 use std::time::Duration;
 
@@ -17,6 +15,7 @@ use super::arena::Arena;
 use super::coverage::Trace;
 use super::dice::{Dice, Step};
 use super::files::Files;
+use super::injection::Injector;
 use super::rings::Mapping;
 use super::{calls, rings, stir};
 use crate::os;
@@ -135,7 +134,7 @@ pub struct Lane<'a> {
     pub arena: Arena,
     pub rings: Vec<Mapping>,
     index: usize,
-    fail_nth: File,
+    injector: Injector,
     /// Which allocation or copy of the next call on a queue is to fail.
     fault: Option<usize>,
 }
@@ -148,7 +147,7 @@ impl<'a> Lane<'a> {
             arena: Arena::new()?,
             rings: Vec::new(),
             index,
-            fail_nth: File::create("/proc/thread-self/fail-nth")?,
+            injector: Injector::open()?,
             fault: None,
         };
         trace.follow_this_thread()?;
@@ -169,6 +168,11 @@ impl<'a> Lane<'a> {
         lane.fault = Some(1 + dice.below(12).min(dice.below(24)));
     }
 
+    /// Whether the next call has the restrictions of [`Injector::failing`].
+    pub fn fault_is_due(&self) -> bool {
+        self.fault.is_some()
+    }
+
     /// Prints something for whoever replays the program.
     pub fn note(&self, what: &str, details: impl Debug) {
         if self.world.verbose {
@@ -185,21 +189,13 @@ impl<'a> Lane<'a> {
     ) -> Option<T> {
         let fault = self.fault.take();
         self.note(name, (arguments, fault));
-        if let Some(nth) = fault {
-            self.set_fail_nth(nth);
-        }
-        let result = call();
-        if fault.is_some() {
-            self.set_fail_nth(0);
-        }
+        let result = match fault {
+            Some(nth) => self.injector.failing(nth, call),
+            None => call(),
+        };
         self.note("  =", &result);
         let errno = result.as_ref().err().and_then(io::Error::raw_os_error);
         assert!(errno < Some(ERESTARTSYS), "{name} gave {result:?}");
         result.ok()
-    }
-
-    fn set_fail_nth(&self, nth: usize) {
-        // Taking a fault back can be the very copy that fails, which uses it up as well.
-        let _ = self.fail_nth.write_at(nth.to_string().as_bytes(), 0);
     }
 }

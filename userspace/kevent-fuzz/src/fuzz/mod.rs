@@ -17,6 +17,7 @@ mod coverage;
 mod dice;
 mod executor;
 mod files;
+mod injection;
 mod kernel;
 mod lane;
 mod program;

@@ -5,7 +5,9 @@ use fastrand::Rng;
 
 use super::dice::Step;
 
-const MOST_STEPS: usize = 160;
+const MOST_STEPS: usize = 240;
+/// Variation starts when the corpus has this many programs.
+const FOUNDERS: usize = 100;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Program {
@@ -21,10 +23,10 @@ fn random_step(rng: &mut Rng) -> Step {
 impl Program {
     /// A new program, or more often a variation of one in the corpus.
     pub fn next(rng: &mut Rng, corpus: &[Self]) -> Self {
-        if corpus.is_empty() || rng.u8(..4) == 0 {
+        if corpus.len() < FOUNDERS || rng.u8(..4) == 0 {
             return Self {
                 setting: random_step(rng),
-                steps: (0..rng.usize(40..MOST_STEPS))
+                steps: (0..rng.usize(MOST_STEPS / 2..MOST_STEPS))
                     .map(|_| random_step(rng))
                     .collect(),
             };

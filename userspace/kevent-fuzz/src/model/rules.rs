@@ -319,10 +319,7 @@ impl Model {
             if other.class() == watch.class() {
                 ensure!(due >= earliest, "#{user} was in line first");
             } else if first && other.record.priority == watch.record.priority {
-                ensure!(
-                    due >= earliest,
-                    "the group of #{user} has an older event"
-                );
+                ensure!(due >= earliest, "the group of #{user} has an older event");
             } else {
                 ensure!(
                     other.record.priority <= watch.record.priority,
