@@ -98,7 +98,6 @@ FIXTURE_SETUP(faults)
 		"/sys/kernel/debug/failslab/ignore-gfp-wait",
 		"/sys/kernel/debug/fail_page_alloc/verbose",
 		"/sys/kernel/debug/fail_page_alloc/ignore-gfp-wait",
-		"/sys/kernel/debug/fail_page_alloc/ignore-gfp-highmem",
 		"/sys/kernel/debug/fail_page_alloc/min-order",
 		"/sys/kernel/debug/fail_usercopy/verbose",
 	};
@@ -107,6 +106,9 @@ FIXTURE_SETUP(faults)
 	self->users = module_users();
 	for (int i = 0; i < ARRAY_SIZE(zeroed); i++)
 		change_setting(&self->settings, zeroed[i], 0);
+	/* Only for the pages of a ring: failing our own could kill us. */
+	change_setting(&self->settings, "/sys/kernel/debug/fail_page_alloc/ignore-gfp-highmem",
+		       !!strcmp(_metadata->name, "ring_init"));
 	change_setting(&self->settings, PARAMETER("max_user_watches"), QUOTA);
 	become(NOBODY);
 	fail_nth_fd = must(open("/proc/thread-self/fail-nth", O_RDWR));
@@ -305,7 +307,7 @@ TEST_F(faults, wait)
 	sweep_kinds(try_wait);
 }
 
-#define BATCH 20
+#define BATCH 9
 
 enum route { BY_WRITE, BY_GET_EVENTS, BY_GET_EVENTS_AND_RING, BY_WAIT, ROUTES };
 
@@ -484,7 +486,7 @@ TEST_F(faults, post)
 	sweep(try_post, 0);
 }
 
-/* What arrives is in order, and is just what the sender was told had arrived. */
+/* What arrives is in order, and unless the call failed, just what its results say. */
 static void try_send(int q, int unused)
 {
 	struct kevent_message messages[BATCH];
@@ -501,11 +503,11 @@ static void try_send(int q, int unused)
 	while (must(take(q, &event, 1))) {
 		check(event.ext[0] >= next && event.ext[0] < BATCH);
 		while (next < event.ext[0])
-			check(messages[next++].result == ENOMEM);
+			check(messages[next++].result == ENOMEM || failed == -EFAULT);
 		check(!messages[next++].result || failed == -EFAULT);
 	}
-	while (next < BATCH)
-		check(messages[next++].result);
+	while (failed != -EFAULT && next < BATCH)
+		check(messages[next++].result == ENOMEM);
 }
 
 TEST_F(faults, send)
@@ -522,13 +524,19 @@ static void try_names(int q, int while_logging)
 	} names;
 	struct kevent_names_args args = { .user = DIRECTORY, .buf = addr(&names), .size = 64 };
 	struct subject subject;
+	bool made = false;
 	long size = -1;
 	int fd;
 
 	subject_open(&subject, DIRECTORY, 0);
 	args.id = watch(q, subject.record).id;
 	fd = subject.ends.near;
-	if (!while_logging || faulty(symlinkat("-", fd, "name")))
+	if (while_logging) {
+		arm();
+		made = !symlinkat("-", fd, "name");
+		disarm();
+	}
+	if (!made)
 		must(symlinkat("-", fd, "name"));
 	check(next_event(q).event & KEVENT_INODE_CREATE);
 

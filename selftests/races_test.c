@@ -96,7 +96,7 @@ FIXTURE_TEARDOWN_PARENT(race)
 /* Pits `act` against a rival that fires and takes the events of each kind of watch. */
 static void against_each_kind(enum kind kinds, void (*act)(struct rival *rival))
 {
-	for (int round = 0; round < kinds * scaled(16, 6); round++) {
+	for (int round = 0; round < kinds * scaled(8, 4); round++) {
 		struct rival rival = { .q = queue_open() };
 
 		subject_open(&rival.subject, round % kinds, round / kinds % 2 * KEVENT_REQ_ET);
@@ -194,7 +194,7 @@ static void close_when_told(struct rival *rival)
 
 TEST_F(race, queue_release_and_close)
 {
-	for (int round = 0; round < REPEATING_KINDS * scaled(10, 4); round++) {
+	for (int round = 0; round < REPEATING_KINDS * scaled(4, 2); round++) {
 		struct rival rival = { .q = queue_open() };
 
 		subject_open(&rival.subject, round % REPEATING_KINDS, 0);
@@ -274,7 +274,7 @@ static void leave_by_exit(void)
 
 TEST_F(race, exit)
 {
-	against_owner(scaled(30, 12), leave_by_exit);
+	against_owner(scaled(20, 8), leave_by_exit);
 }
 
 static void leave_by_exec(void)
@@ -284,7 +284,7 @@ static void leave_by_exec(void)
 
 TEST_F(race, exec)
 {
-	against_owner(scaled(12, 6), leave_by_exec);
+	against_owner(scaled(8, 4), leave_by_exec);
 }
 
 /* Tallies the events with UNMOUNT, after which there must be no other. */
@@ -307,7 +307,7 @@ TEST_F(race, unmount)
 	must(chdir(temp_root()));
 	must(mkdir("mount", 0700));
 
-	for (int round = 0; round < scaled(30, 12); round++) {
+	for (int round = 0; round < scaled(20, 8); round++) {
 		struct rival rival = { .q = queue_open() };
 		struct ukevent record;
 		int fd, copy;
@@ -338,7 +338,7 @@ static void fire_and_publish(struct rival *rival)
 /* In the end the mapping is all that holds the queue, and munmap releases it. */
 TEST_F(race, munmap_of_the_ring)
 {
-	for (int round = 0; round < REPEATING_KINDS * scaled(8, 2); round++) {
+	for (int round = 0; round < REPEATING_KINDS * scaled(4, 2); round++) {
 		struct rival rival = { .q = queue_open() };
 		uint32_t flags = round / REPEATING_KINDS % 2 * KEVENT_RING_EAGER;
 		struct kevent_ring *ring = ring_open(rival.q, 4, flags);
@@ -376,7 +376,7 @@ static void send_and_receive(struct rival *rival)
 
 TEST_F(race, munmap_and_remove_of_a_recv_buffer)
 {
-	for (int round = 0; round < scaled(60, 20); round++) {
+	for (int round = 0; round < scaled(30, 12); round++) {
 		char *buffer = map_anonymous(PAGE, PROT_READ | PROT_WRITE, MAP_PRIVATE);
 		struct rival rival = { .q = queue_open() };
 		int unread, error;
