@@ -30,10 +30,7 @@ pub(crate) struct Record {
     pub(crate) ret_flags: u32,
     pub(crate) ret_data: [u32; 2],
     pub(crate) user: u64,
-    pub(crate) op: u8,
-    pub(crate) priority: u8,
-    pub(crate) group: u8,
-    pub(crate) reserved: [u8; 5],
+    pub(crate) tag: Tag,
     pub(crate) ext: [u64; 2],
 }
 
@@ -45,8 +42,42 @@ macro_rules! same_offsets {
 
 static_assert!(size_of::<Record>() == size_of::<ukevent>());
 same_offsets!(id: id, kind: type_, event: event, req_flags: req_flags, ret_flags: ret_flags);
-same_offsets!(ret_data: ret_data, user: __bindgen_anon_1, op: op, priority: priority);
-same_offsets!(group: group, reserved: reserved, ext: ext);
+same_offsets!(ret_data: ret_data, user: __bindgen_anon_1, tag: op, ext: ext);
+static_assert!(offset_of!(ukevent, priority) == offset_of!(ukevent, op) + 1);
+static_assert!(offset_of!(ukevent, group) == offset_of!(ukevent, op) + 2);
+
+/// `op`, `priority`, `group` and `reserved`, which are checked and copied as one word.
+#[derive(Clone, Copy)]
+#[repr(transparent)]
+pub(crate) struct Tag(u64);
+
+impl Tag {
+    #[inline]
+    pub(crate) const fn new(op: u8, priority: u8, group: u8) -> Self {
+        Self(u64::from_ne_bytes([op, priority, group, 0, 0, 0, 0, 0]))
+    }
+
+    #[inline]
+    pub(crate) fn is_valid(self) -> bool {
+        // Each maximum is one less than a power of two.
+        self.0 & !Self::new(u8::MAX, KEVENT_PRIORITY_MAX as u8, KEVENT_GROUP_MAX as u8).0 == 0
+    }
+
+    #[inline]
+    pub(crate) fn op(self) -> u32 {
+        self.0.to_ne_bytes()[0].into()
+    }
+
+    #[inline]
+    pub(crate) fn priority(self) -> u8 {
+        self.0.to_ne_bytes()[1]
+    }
+
+    #[inline]
+    pub(crate) fn group(self) -> u8 {
+        self.0.to_ne_bytes()[2]
+    }
+}
 
 impl Record {
     #[inline]

@@ -7,7 +7,7 @@
 
 use crate::{
     calls,
-    queue::Queue,
+    queue::{Queue, Readable},
     sys::{
         file::{File, Operations},
         user::UserAddr,
@@ -193,7 +193,10 @@ unsafe extern "C" fn poll(file: *mut bindings::file, table: *mut bindings::poll_
         bindings::poll_wait(file, queue.wait_queue().as_ptr(), table);
         queue
     };
-    queue.readable(0).map_or(0, |_| poll::READ)
+    match queue.readable(0) {
+        Readable::Yes(_) => poll::READ,
+        Readable::ForOthers | Readable::No => 0,
+    }
 }
 
 /// # Safety

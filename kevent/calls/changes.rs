@@ -19,7 +19,7 @@ use core::{
 use kernel::{iov::IovIterSource, page::PAGE_SIZE, prelude::*};
 
 /// Records that are copied in at once.
-const CHUNK: usize = 8;
+const CHUNK: usize = 16;
 
 /// An array in the caller's memory, into which results are written back.
 pub(super) struct Array<T> {
@@ -81,10 +81,10 @@ impl Array<Record> {
         while left > 0 {
             let records = place.read_slice(&mut chunk[..left.min(CHUNK)])?;
             for record in records {
-                let op = command.unwrap_or(record.op.into());
+                let op = command.unwrap_or(record.tag.op());
                 let done = |done: bool| if done { KEVENT_RET_DONE } else { 0 };
                 let result = match changes.apply(op, record) {
-                    Ok(outcome) => [done(outcome.done), outcome.data[0], outcome.data[1]],
+                    Ok(outcome) => [outcome.flags, outcome.data[0], outcome.data[1]],
                     Err(error) => {
                         broken += 1;
                         [
@@ -137,7 +137,7 @@ pub(crate) fn write(file: &File, queue: &Queue, from: &mut IovIterSource<'_>) ->
         if from.copy_from_iter(bytes_of_mut(&mut record)) < size_of::<Record>() {
             return Err(EFAULT);
         }
-        changes.apply(record[0].op.into(), &record[0])
+        changes.apply(record[0].tag.op(), &record[0])
     };
     let mut applied = 0;
     while !from.is_empty() {

@@ -78,9 +78,11 @@ impl Terms {
 pub(super) fn get_events(file: &File, queue: &Queue, at: UserAddr) -> Result<usize> {
     let args: kevent_get_args = at.read()?;
     check_unused(args.flags, GET_FLAGS, &args.reserved)?;
-    let (mode, as_epoll) = (queue.ring_mode(), args.flags & KEVENT_WAIT_EPOLL != 0);
-    if args.min_nr > args.max_nr || mode == RingMode::Eager || (as_epoll && mode != RingMode::None)
-    {
+    let (has_ring, as_epoll) = (
+        !queue.ring_is(RingMode::None),
+        args.flags & KEVENT_WAIT_EPOLL != 0,
+    );
+    if args.min_nr > args.max_nr || (has_ring && (as_epoll || queue.ring_is(RingMode::Eager))) {
         return Err(EINVAL);
     }
     let max = args.max_nr.min(MAX_RECORDS) as usize;
@@ -93,14 +95,14 @@ pub(super) fn get_events(file: &File, queue: &Queue, at: UserAddr) -> Result<usi
         },
     )?;
     let ring_count = at.plus(offset_of!(kevent_get_args, ring_count));
-    if args.ring_count != 0 || mode == RingMode::Ordered {
+    if args.ring_count != 0 || has_ring {
         ring_count.clear_word()?;
     }
 
     let mut put_as_epoll;
-    let sink = match mode {
-        RingMode::Ordered => Sink::ArrayAndRing(array),
-        _ if as_epoll => {
+    let sink = match (has_ring, as_epoll) {
+        (true, _) => Sink::ArrayAndRing(array),
+        (_, true) => {
             put_as_epoll = |events: &[Record]| put_epoll_events(&mut array, events);
             Sink::Stream(&mut put_as_epoll)
         }
@@ -147,7 +149,7 @@ fn put_epoll_events(array: &mut UserAddr, events: &[Record]) -> usize {
 pub(super) fn wait(file: &File, queue: &Queue, at: UserAddr) -> Result<usize> {
     let args: kevent_wait_args = at.read()?;
     check_unused(args.flags, WAIT_FLAGS, &args.reserved)?;
-    if queue.ring_mode() == RingMode::None {
+    if queue.ring_is(RingMode::None) {
         return Err(ENXIO);
     }
     let terms = Terms {
@@ -165,7 +167,7 @@ pub(super) fn wait(file: &File, queue: &Queue, at: UserAddr) -> Result<usize> {
 
 pub(crate) fn read(file: &File, queue: &Queue, to: &mut IovIterDest<'_>) -> Result<usize> {
     let max = (to.len() / size_of::<Record>()).min(MAX_RECORDS as usize);
-    if max == 0 || queue.ring_mode() == RingMode::Eager {
+    if max == 0 || queue.ring_is(RingMode::Eager) {
         return Err(EINVAL);
     }
     queue.count_call();

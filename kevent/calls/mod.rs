@@ -77,7 +77,7 @@ fn info(at: UserAddr) -> Result<usize> {
 fn ring_init(queue: &Queue, at: UserAddr) -> Result<usize> {
     let args: kevent_ring_args = at.read()?;
     check_unused(args.flags, KEVENT_RING_EAGER, &args.reserved)?;
-    if queue.ring_mode() != RingMode::None {
+    if !queue.ring_is(RingMode::None) {
         return Err(EBUSY);
     }
     let ring = Ring::new(args.num)?;

@@ -75,6 +75,10 @@ pub(super) struct News {
 /// In `deferred`, beside the key of a wake-up.
 const SIGNAL: u32 = 1 << 30;
 
+/// One wake-up of a file can raise any number of watches, with interrupts off. After this many,
+/// the pollers are woken once for the rest.
+const MAX_STREAK: u32 = 32;
+
 /// # Invariants
 ///
 /// `work` is bound to `self` from [`Self::start`] to [`Self::finish`], and so while the queue has
@@ -88,6 +92,8 @@ pub(super) struct Announcer {
     pub(super) top: Once<u8>,
     /// That of the wake-up under way, under the lock of `pollers`.
     depth: Once<u8>,
+    /// Wake-ups relayed at once since `work` last ran.
+    streak: AtomicU32,
     deferred: AtomicU32,
     work: IrqWork,
 }
@@ -99,6 +105,7 @@ impl Announcer {
             fasync: Fasync::new(),
             top: Once::new(0),
             depth: Once::new(0),
+            streak: AtomicU32::new(0),
             deferred: AtomicU32::new(0),
             work: IrqWork::new(),
         })
@@ -136,9 +143,11 @@ impl Announcer {
         let mut later = if news.signal { SIGNAL } else { 0 };
         match relay.pace {
             _ if !news.pollers => {}
-            Pace::Now => self.wake(key, relay.depth),
+            Pace::Now if self.streak.fetch_add(1, Ordering::Relaxed) < MAX_STREAK => {
+                self.wake(key, relay.depth)
+            }
             Pace::Once if !news.first => {}
-            Pace::Later | Pace::Once => later |= key,
+            _ => later |= key,
         }
         if later != 0 {
             self.deferred.fetch_or(later, Ordering::Release);
@@ -155,6 +164,7 @@ impl Announcer {
 
 impl Work for Announcer {
     fn run(&self) {
+        self.streak.store(0, Ordering::Relaxed);
         let deferred = self.deferred.swap(0, Ordering::Acquire);
         if deferred & !SIGNAL != 0 {
             self.wake(deferred & !SIGNAL, 0);

@@ -3,7 +3,7 @@
 //! ADD, MODIFY, REMOVE and POST, and the copying of a queue.
 
 use super::{
-    table::{Key, Table},
+    table::{Key, Name, Table},
     watch::{Added, Traits, Watch},
     work, Queue, Relay,
 };
@@ -14,7 +14,7 @@ use crate::{
 };
 use kernel::prelude::*;
 
-/// What a source needs to make a watch.
+/// What a source needs to make a watch. It is only made with the queue's `table` held.
 pub(crate) struct Request<'a> {
     pub(crate) queue: &'a Queue,
     pub(crate) record: &'a Record,
@@ -23,14 +23,14 @@ pub(crate) struct Request<'a> {
 /// The `ret_flags` and `ret_data` of a change that did not break.
 #[derive(Clone, Copy)]
 pub(crate) struct Outcome {
-    pub(crate) done: bool,
+    pub(crate) flags: u32,
     pub(crate) data: [u32; 2],
 }
 
 impl Outcome {
     fn done(ready: u32) -> Self {
         Self {
-            done: true,
+            flags: KEVENT_RET_DONE,
             data: [ready, 0],
         }
     }
@@ -54,13 +54,19 @@ impl Queue {
     }
 
     /// Frees the watches that ended where `table` could not be taken.
-    #[inline]
+    #[inline(always)]
     pub(super) fn reap(&self, table: &mut Table) {
-        while self.work.get() & work::DEAD != 0 {
-            let dead = self
-                .state
-                .with(|state| state.ready.first_dead().map(Watch::key));
-            let Some(dead) = dead else { break };
+        if self.work.get() & work::DEAD != 0 {
+            self.reap_all(table);
+        }
+    }
+
+    #[inline(never)]
+    fn reap_all(&self, table: &mut Table) {
+        while let Some(dead) = self.state.with(|state| {
+            let watch = state.ready.first_dead()?;
+            Some(table.name(watch.id, watch.user).key(watch))
+        }) {
             table.remove(dead);
             task::yield_now();
         }
@@ -72,7 +78,7 @@ impl Queue {
         record: &Record,
         apply: impl FnOnce(&Watch) -> Result<R>,
     ) -> Result<R> {
-        apply(find(&*self.table.lock()?, record, None)?)
+        apply(find(&*self.table.lock()?, record, None)?.0)
     }
 
     /// Copies the watches that can be copied into `copy`, a queue that no user can reach yet.
@@ -94,7 +100,8 @@ impl Queue {
             let record = &watch.recipe();
             if let Some(added) = watch.source().copy(&Request { queue, record })? {
                 offer(&added.watch, added.ready);
-                to.insert(added.watch, vacancy);
+                let name = to.name(record.id, record.user);
+                to.insert(name, added.watch, vacancy);
             }
             task::yield_or_die()?;
         }
@@ -103,7 +110,7 @@ impl Queue {
 }
 
 /// Queues an event for the bits that a change found ready, and returns those that count.
-#[inline]
+#[inline(always)]
 fn offer(watch: &Watch, ready: u32) -> u32 {
     if ready == 0 || watch.has(KEVENT_REQ_DISABLED) {
         return 0;
@@ -113,11 +120,29 @@ fn offer(watch: &Watch, ready: u32) -> u32 {
 }
 
 /// The one watch that `record` names. With a `file`, that is part of the name.
-#[inline]
-fn find<'a>(table: &'a Table, record: &Record, file: Option<&File>) -> Result<&'a Watch> {
+#[inline(always)]
+fn find<'a>(table: &'a Table, record: &Record, file: Option<&File>) -> Result<(&'a Watch, Key)> {
+    let name = table.name(record.id, record.user);
+    let watch = if record.kind != 0 && file.is_none() {
+        table
+            .named(name)
+            .find(|watch| watch.kind() == record.kind && !watch.is_dead())
+    } else {
+        find_among_several(table, name, record.kind, file)?
+    };
+    watch.map(|watch| (watch, name.key(watch))).ok_or(ENOENT)
+}
+
+#[inline(never)]
+fn find_among_several<'a>(
+    table: &'a Table,
+    name: Name,
+    kind: u32,
+    file: Option<&File>,
+) -> Result<Option<&'a Watch>> {
     let mut found: Option<&Watch> = None;
-    for watch in table.named(record.id, record.user) {
-        let named = (record.kind == 0 || record.kind == watch.kind())
+    for watch in table.named(name) {
+        let named = (kind == 0 || kind == watch.kind())
             && file.is_none_or(|file| watch.source().is_on(file));
         if !named || watch.is_dead() {
             continue;
@@ -128,99 +153,113 @@ fn find<'a>(table: &'a Table, record: &Record, file: Option<&File>) -> Result<&'
             _ => Some(watch),
         };
     }
-    found.ok_or(ENOENT)
+    Ok(found)
 }
 
 impl Changes<'_> {
-    #[inline]
+    #[inline(always)]
     fn table(&mut self) -> Result<&mut Table> {
-        if self.table.is_none() {
-            let mut table = self.queue.table.lock()?;
-            self.queue.reap(&mut table);
-            self.table = Some(table);
+        match &mut self.table {
+            Some(table) => Ok(table),
+            unlocked => {
+                let table = unlocked.insert(self.queue.table.lock()?);
+                self.queue.reap(table);
+                Ok(table)
+            }
         }
-        self.table.as_deref_mut().ok_or(EINTR)
     }
 
     /// An error breaks the record, and has changed nothing.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn apply(&mut self, op: u32, record: &Record) -> Result<Outcome> {
-        source::check_common(record)?;
+        let kind = source::check_common(record)?;
         match op {
-            KEVENT_CTL_ADD => self.add(record),
-            KEVENT_CTL_MODIFY => self.modify(record),
+            KEVENT_CTL_ADD => self.add(kind.ok_or(EINVAL)?, record),
+            KEVENT_CTL_MODIFY => self.modify(kind, record),
             KEVENT_CTL_REMOVE => self.remove(record),
             KEVENT_CTL_POST => {
-                find(self.table()?, record, None)?.source().post(record)?;
+                find(self.table()?, record, None)?.0.source().post(record)?;
                 Ok(Outcome::done(0))
             }
             _ => Err(EINVAL),
         }
     }
 
-    fn add(&mut self, record: &Record) -> Result<Outcome> {
-        let kind = Kind::of(record.kind)?;
+    #[inline(always)]
+    fn add(&mut self, kind: &Kind, record: &Record) -> Result<Outcome> {
         kind.check(record)?;
         let file = kind.file(record)?;
         let file = file.as_deref();
-        self.add_with(record, file, &|request| kind.add(request, file))
+        self.add_with(
+            record,
+            file,
+            #[inline(always)]
+            |request| kind.add(request, file),
+        )
     }
 
     /// Adds the watch that `make` builds, on `file` if its `id` is a descriptor.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn add_with(
         &mut self,
         record: &Record,
         file: Option<&File>,
-        make: &impl Fn(&Request<'_>) -> Result<Added>,
-    ) -> Result<Outcome> {
-        loop {
-            match self.try_add(record, file, make) {
-                Err(error) if error == ENOSPC && !self.swept => {
-                    self.swept = true;
-                    self.table = None;
-                    self.queue.account.sweep()?;
-                }
-                result => return result,
-            }
-        }
-    }
-
-    #[inline]
-    fn try_add(
-        &mut self,
-        record: &Record,
-        file: Option<&File>,
-        make: &impl Fn(&Request<'_>) -> Result<Added>,
+        make: impl Fn(&Request<'_>) -> Result<Added>,
     ) -> Result<Outcome> {
         let queue = self.queue;
-        let table = self.table()?;
-        let vacancy = table.reserve()?;
-        let old = displaced(table, record, file)?;
-        let Added { watch, ready } = make(&Request { queue, record })?;
-        if let Some(old) = old {
-            table.get(old)?.source().release()?;
-            table.remove(old);
+        loop {
+            let table = self.table()?;
+            let vacancy = table.reserve()?;
+            let name = table.name(record.id, record.user);
+            let taken = table.named(name).any(|watch| watch.kind() == record.kind);
+            let old = if taken {
+                displaced(table, name, record, file)?
+            } else {
+                None
+            };
+            let Added { watch, ready } = match make(&Request { queue, record }) {
+                Ok(added) => added,
+                Err(error) => {
+                    self.recover_from(error)?;
+                    continue;
+                }
+            };
+            if let Some(old) = old {
+                replace(table, old)?;
+            }
+            let ready = offer(&watch, ready);
+            let errand = first_errand(&watch);
+            table.insert(name, watch, vacancy);
+            let outcome = Outcome {
+                flags: if ready != 0 { KEVENT_RET_DONE } else { 0 },
+                data: [ready, 0],
+            };
+            return Ok(self.run(errand, outcome));
         }
-        let ready = offer(&watch, ready);
-        let errand = first_errand(&watch);
-        table.insert(watch, vacancy);
-        let outcome = Outcome {
-            done: ready != 0,
-            data: [ready, 0],
-        };
-        Ok(self.run(errand, outcome))
     }
 
-    fn modify(&mut self, record: &Record) -> Result<Outcome> {
+    /// At the user's limit, frees the watches that do not count against it, once in a call.
+    #[cold]
+    fn recover_from(&mut self, error: Error) -> Result {
+        if error != ENOSPC || self.swept {
+            return Err(error);
+        }
+        self.swept = true;
+        self.table = None;
+        self.queue.account.sweep()
+    }
+
+    #[inline(always)]
+    fn modify(&mut self, kind: Option<&Kind>, record: &Record) -> Result<Outcome> {
         let queue = self.queue;
         let file = source::naming_file(queue, KEVENT_CTL_MODIFY, record)?;
         let table = self.table()?;
-        let watch = find(table, record, file.as_deref())?;
-        Kind::of(watch.kind())?.check(record)?;
+        let (watch, key) = find(table, record, file.as_deref())?;
+        kind.map_or_else(|| Kind::of(watch.kind()), Ok)?
+            .check(record)?;
         if record.has(KEVENT_REQ_WAKEUP_ONE) && !watch.source().can_take_turns() {
-            let (kind, old) = (watch.kind(), watch.key());
-            return rebuild(queue, table, old, &Record { kind, ..*record });
+            let kind = watch.kind();
+            return rebuild(queue, table, key, &Record { kind, ..*record }).map(Outcome::done);
         }
         match watch.source().modify(record) {
             Ok(ready) => {
@@ -230,72 +269,80 @@ impl Changes<'_> {
             }
             Err(error) => {
                 if watch.is_finished() {
-                    table.remove(watch.key());
+                    table.remove(key);
                 }
                 Err(error)
             }
         }
     }
 
+    #[inline(always)]
     fn remove(&mut self, record: &Record) -> Result<Outcome> {
         let file = source::naming_file(self.queue, KEVENT_CTL_REMOVE, record)?;
         let table = self.table()?;
-        let watch = find(table, record, file.as_deref())?;
+        let (watch, key) = find(table, record, file.as_deref())?;
         if watch.traits != Traits::Plain {
             watch.source().release()?;
         }
-        table.remove(watch.key());
+        table.remove(key);
         Ok(Outcome::done(0))
     }
 
     /// Does what a source could not do with `table` held.
-    #[inline]
-    fn run(&mut self, errand: Option<source::ErrandRef>, mut outcome: Outcome) -> Outcome {
-        if let Some(errand) = errand {
-            self.table = None;
-            errand.run(Some(&mut outcome));
-        }
+    #[inline(always)]
+    fn run(&mut self, errand: Option<source::ErrandRef>, outcome: Outcome) -> Outcome {
+        let Some(errand) = errand else { return outcome };
+        self.table = None;
+        let mut outcome = outcome;
+        errand.run(Some(&mut outcome));
         outcome
     }
 }
 
-#[inline]
+#[inline(always)]
 fn first_errand(watch: &Watch) -> Option<source::ErrandRef> {
     (watch.traits != Traits::Plain).then(|| watch.source().errand(Occasion::Change))?
 }
 
 /// The live watch that an ADD will replace, if any. Finished ones of that name are freed.
-#[inline]
-fn displaced(table: &mut Table, record: &Record, file: Option<&File>) -> Result<Option<Key>> {
-    loop {
-        let (mut old, mut finished) = (None, None);
-        for watch in table.named(record.id, record.user) {
-            if watch.kind() != record.kind {
-                continue;
-            } else if watch.is_finished() {
-                finished = Some(watch.key());
-                break;
-            } else if file.is_none_or(|file| watch.source().is_on(file)) {
-                return Err(EEXIST);
-            } else if !source::is_named_by_file(record) {
-                old = Some(watch.key());
-            }
+#[inline(never)]
+fn displaced(
+    table: &mut Table,
+    name: Name,
+    record: &Record,
+    file: Option<&File>,
+) -> Result<Option<Key>> {
+    table.sweep_chain(name);
+    let mut old = None;
+    for watch in table
+        .named(name)
+        .filter(|watch| watch.kind() == record.kind)
+    {
+        if file.is_none_or(|file| watch.source().is_on(file)) {
+            return Err(EEXIST);
         }
-        match finished {
-            Some(finished) => table.remove(finished),
-            None => return Ok(old),
+        if !source::is_named_by_file(record) {
+            old = Some(name.key(watch));
         }
     }
+    Ok(old)
+}
+
+#[cold]
+fn replace(table: &mut Table, old: Key) -> Result {
+    table.get(old)?.source().release()?;
+    table.remove(old);
+    Ok(())
 }
 
 /// A MODIFY that the watch cannot carry out in place: a copy with the new settings replaces it.
 #[cold]
-fn rebuild(queue: &Queue, table: &mut Table, old: Key, record: &Record) -> Result<Outcome> {
+fn rebuild(queue: &Queue, table: &mut Table, old: Key, record: &Record) -> Result<u32> {
     let vacancy = table.reserve()?;
     let copy = table.get(old)?.source().copy(&Request { queue, record })?;
     let Added { watch, ready } = copy.ok_or(ENOENT)?;
     table.remove(old);
     let ready = offer(&watch, ready);
-    table.insert(watch, vacancy);
-    Ok(Outcome::done(ready))
+    table.insert(table.name(record.id, record.user), watch, vacancy);
+    Ok(ready)
 }

@@ -36,7 +36,7 @@ impl Queue {
         seq_print!(out, "kevent-wakeups:\t{}\n", wakeups);
         seq_print!(out, "kevent-delivered:\t{}\n", delivered);
         if let Some((num, kidx, uidx)) = ring {
-            let eager = u8::from(self.ring_mode() == RingMode::Eager);
+            let eager = u8::from(self.ring_is(RingMode::Eager));
             seq_print!(
                 out,
                 "kevent-ring:\tnum:{} kidx:{} uidx:{} eager:{}\n",

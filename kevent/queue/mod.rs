@@ -21,12 +21,14 @@
 
 mod account;
 mod announce;
+mod call;
 mod change;
 mod deliver;
 mod fdinfo;
 mod nest;
 mod raise;
 mod ready;
+mod round;
 mod table;
 mod verify;
 mod wait;
@@ -34,10 +36,12 @@ mod watch;
 
 pub(crate) use self::{
     announce::Relay,
+    call::{Call, Sink},
     change::{Outcome, Request},
-    deliver::{Call, Sink, BATCH},
     nest::{Edge, MAX_DEPTH},
     ready::Class,
+    round::BATCH,
+    verify::Readable,
     wait::Timeout,
     watch::{Added, Node, Traits, Watch, WatchPtr},
 };
@@ -45,12 +49,17 @@ pub(crate) use self::{
 use self::{account::Account, announce::Announcer, ready::Ready, table::Table, wait::Waiters};
 use crate::{
     ring::{Fill, Memory, Ring},
+    source::Commons,
     sys::{
+        block::Spares,
         cell::Once,
         lock::{class, IrqLock, KillableMutex},
     },
 };
-use core::sync::atomic::{AtomicU64, Ordering};
+use core::{
+    cell::UnsafeCell,
+    sync::atomic::{AtomicU64, Ordering},
+};
 use kernel::{prelude::*, sync::Arc};
 
 /// # Safety
@@ -89,15 +98,32 @@ pub(crate) struct Queue {
     sleepers: Once<u32>,
     #[pin]
     table: KillableMutex<Table>,
+    spares: UnderTable<Spares>,
+    commons: UnderTable<Commons>,
     #[pin]
     scan: KillableMutex<()>,
     #[pin]
     announcer: Announcer,
     closed: Once<bool>,
+    /// Another queue has watched it.
+    nested: Once<bool>,
     calls: AtomicU64,
     account: Arc<Account>,
     /// Never the same for two queues.
     serial: u64,
+}
+
+/// What `table` guards for code that runs under it but is not given the guard.
+#[derive(Default)]
+struct UnderTable<T>(UnsafeCell<T>);
+
+// SAFETY: Only the holder of `table` uses the value.
+unsafe impl<T: Send> Sync for UnderTable<T> {}
+
+impl<T> UnderTable<T> {
+    fn get(&self) -> *mut T {
+        self.0.get()
+    }
 }
 
 struct State {
@@ -159,9 +185,12 @@ impl Queue {
                 ring_mode: Once::new(RingMode::None as u8),
                 sleepers: Once::new(0),
                 table <- KillableMutex::new(Table::new(), class!(c"kevent.table")),
+                spares: UnderTable::default(),
+                commons: UnderTable::default(),
                 scan <- KillableMutex::new((), class!(c"kevent.scan")),
                 announcer <- Announcer::new(),
                 closed: Once::new(false),
+                nested: Once::new(false),
                 calls: AtomicU64::new(0),
                 account,
                 serial: SERIAL.fetch_add(1, Ordering::Relaxed),
@@ -177,11 +206,27 @@ impl Queue {
     /// Drops every watch, after the last call. Outer queues may keep the empty shell for a while.
     pub(crate) fn close(&self) {
         self.closed.set(true);
-        self.table.lock_unkillable().retain(|_| false);
+        let mut table = self.table.lock_unkillable();
+        table.retain(|_| false);
+        // SAFETY: `table` is held, and no watch is left to refer to either.
+        unsafe { (*self.spares.get(), *self.commons.get()) = Default::default() };
+        drop(table);
         drop(self.state.with(|state| state.ring.take()));
         nest::forget(self);
         self.announcer.finish();
         self.account.leave(self);
+    }
+
+    /// What the sources keep for this queue. It stays until the last watch has gone.
+    ///
+    /// # Safety
+    ///
+    /// The caller holds `table`, and does not keep the reference.
+    #[inline]
+    #[allow(clippy::mut_from_ref)]
+    pub(crate) unsafe fn commons(&self) -> &mut Commons {
+        // SAFETY: The caller's promise.
+        unsafe { &mut *self.commons.get() }
     }
 
     /// The user whom its watches count against.
@@ -204,13 +249,9 @@ impl Queue {
         self.calls.fetch_add(1, Ordering::Relaxed);
     }
 
-    #[inline]
-    pub(crate) fn ring_mode(&self) -> RingMode {
-        match self.ring_mode.get() {
-            mode if mode == RingMode::Eager as u8 => RingMode::Eager,
-            mode if mode == RingMode::Ordered as u8 => RingMode::Ordered,
-            _ => RingMode::None,
-        }
+    #[inline(always)]
+    pub(crate) fn ring_is(&self, mode: RingMode) -> bool {
+        self.ring_mode.get() == mode as u8
     }
 
     pub(crate) fn set_ring(&self, ring: Ring, mode: RingMode) -> Result {
@@ -224,6 +265,8 @@ impl Queue {
             let more = self.work.get() & !work::DEAD != 0;
             state.ring = ring.take().inspect(|ring| ring.set_more(more));
             self.ring_mode.set(mode as u8);
+            // From here on, all who sleep on an eager queue wait for the ring.
+            state.wake_all(self);
             Ok(())
         })
     }

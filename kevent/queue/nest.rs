@@ -42,6 +42,7 @@ impl Edge {
     pub(crate) fn new(outer: &Queue, inner: &Queue) -> Result<Self> {
         let reserve = || RBTreeNodeReservation::new(GFP_KERNEL_ACCOUNT);
         let nodes = [reserve()?, reserve()?];
+        inner.nested.set(true);
         let (outer, inner) = (outer.serial, inner.serial);
 
         let mut graph = GRAPH.lock();
@@ -71,6 +72,9 @@ impl Drop for Edge {
 
 /// Removes the edges that lead to a queue which has closed.
 pub(super) fn forget(inner: &Queue) {
+    if !inner.nested.get() {
+        return;
+    }
     let mut graph = GRAPH.lock();
     while let Some((outer, _)) = neighbour(graph.tree(), Way::Outward, inner.serial, 0) {
         for key in keys(outer, inner.serial) {

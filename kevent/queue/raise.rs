@@ -11,7 +11,7 @@ use super::{
 use crate::{abi::*, ring::Fill, sys::wait::poll};
 use kernel::prelude::*;
 
-/// The bits of `Watch::hints`.
+/// What an eager event of a descriptor can say.
 const READABLE: u8 = 1;
 const WRITABLE: u8 = 2;
 
@@ -32,80 +32,95 @@ impl Watch {
     }
 
     /// Makes the watch pending, if it is enabled.
+    #[inline(never)]
     pub(crate) fn raise(&self, relay: Relay) {
-        self.update(relay, |state, queue| state.raise(queue, self));
+        self.update(
+            relay,
+            #[inline(always)]
+            |state, queue| state.raise(queue, self),
+        );
     }
 
-    /// Sees to it that the watch is looked at again, and disturbs nobody if it will be anyway.
+    /// Sees to it that the watch is looked at again. If it will be anyway, and no scan has been
+    /// told that it has nothing, nobody is disturbed.
     pub(crate) fn keep_pending(&self) {
         self.update(Relay::NOW, |state, queue| {
-            if self.place() != Place::Ready {
-                return state.raise(queue, self);
+            if self.place() != Place::Ready || self.flags.get() & flag::TOUCHED == 0 {
+                return state.raise_slowly(queue, self);
             }
-            self.flags
-                .set(self.flags.get() | flag::FRESH | flag::TOUCHED);
+            self.flags.set(self.flags.get() | flag::FRESH);
             None
         });
     }
 
-    /// Whether [`Self::hint`] can do more than [`Self::raise`].
-    #[inline]
-    pub(crate) fn takes_hints(&self) -> bool {
-        self.queue().ring_mode() == RingMode::Eager && !self.is_level()
-    }
-
     /// Reports the readable and writable `bits` straight into an eager ring, or else raises.
-    #[inline]
+    #[inline(never)]
     pub(crate) fn hint(&self, bits: u32, relay: Relay) {
-        self.update(relay, |state, queue| {
-            let Some(fill) = state.eager_fill(self) else {
-                return state.raise_in_turn(queue, self);
-            };
-            let hints = hints_in(bits);
-            if fill.holds(self.slot.get()) && hints & !self.unconsumed_hints(fill) == 0 {
-                return None;
-            }
-            if fill.free <= state.reserved {
-                return state.overflow(queue, self);
-            }
-            let mut event = self.blank_event(self.class());
-            event.event = bits;
-            state.publish_eagerly(queue, self, &event)
-        });
+        self.update(
+            relay,
+            #[inline(always)]
+            |state, queue| {
+                let Some(fill) = state.eager_fill(self) else {
+                    return state.raise_in_turn(queue, self);
+                };
+                if fill.holds(self.slot.get()) && self.has_told(bits, fill) {
+                    return None;
+                }
+                if fill.free <= state.reserved {
+                    return state.overflow(queue, self);
+                }
+                let mut event = self.blank_event(self.class().tag());
+                event.event = bits;
+                state.publish_eagerly(queue, self, &event, fill)
+            },
+        );
     }
 
-    /// What the watch's slots still tell, given that the newest is unconsumed.
-    fn unconsumed_hints(&self, fill: Fill) -> u8 {
+    /// Whether the watch's slots, of which the newest is unconsumed, report these bits.
+    #[cold]
+    fn has_told(&self, bits: u32, fill: Fill) -> bool {
         let other = self.other_slot.get();
         let both = other != 0 && fill.holds(self.slot.get().wrapping_sub(other.into()));
-        self.hints.get() | if both { READABLE | WRITABLE } else { 0 }
+        both || hints_in(bits) & !hints_in(self.hints.get().into()) == 0
+    }
+
+    /// Notes where the last slot is, if it has the hint that a new one with these bits lacks.
+    #[cold]
+    fn link_slots(&self, slot: u64, bits: u32) {
+        let complete = hints_in(bits) ^ hints_in(self.hints.get().into()) == READABLE | WRITABLE;
+        let gap = u32::try_from(slot.wrapping_sub(self.slot.get())).unwrap_or(0);
+        self.other_slot.set(if complete { gap } else { 0 });
     }
 
     /// Puts the event that `fill_in` describes straight into an eager ring and returns true. If
     /// it cannot, it lets `store` keep the event in the source, and raises.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn publish(&self, fill_in: impl FnOnce(&mut Record), store: impl FnOnce()) -> bool {
-        if self.queue().ring_mode() != RingMode::Eager {
+        if !self.queue().ring_is(RingMode::Eager) {
             store();
             self.raise(Relay::NOW);
             return false;
         }
         let mut published = false;
-        self.update(Relay::NOW, |state, queue| match state.eager_fill(self) {
-            Some(fill) if !fill.holds(self.slot.get()) && fill.free > state.reserved => {
-                let mut event = self.blank_event(self.class());
-                fill_in(&mut event);
-                published = true;
-                state.publish_eagerly(queue, self, &event)
-            }
-            fill => {
-                store();
-                match fill {
-                    Some(fill) if fill.free <= state.reserved => state.overflow(queue, self),
-                    _ => state.raise_in_turn(queue, self),
+        self.update(
+            Relay::NOW,
+            #[inline(always)]
+            |state, queue| match state.eager_fill(self) {
+                Some(fill) if !fill.holds(self.slot.get()) && fill.free > state.reserved => {
+                    let mut event = self.blank_event(self.class().tag());
+                    fill_in(&mut event);
+                    published = true;
+                    state.publish_eagerly(queue, self, &event, fill)
                 }
-            }
-        });
+                fill => {
+                    store();
+                    match fill {
+                        Some(fill) if fill.free <= state.reserved => state.overflow(queue, self),
+                        _ => state.raise_in_turn(queue, self),
+                    }
+                }
+            },
+        );
         published
     }
 
@@ -154,52 +169,92 @@ impl Watch {
 
     /// Takes over the settings of a MODIFY, for a caller that holds `table`. It fails if the watch
     /// has just ended.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn configure(&self, record: &Record) -> Result {
         let queue = self.queue();
-        queue.state.with(|state| {
-            if self.is_dead() {
-                return Err(ENOENT);
-            }
-            self.event.set(record.event);
-            self.req_flags.set(record.req_flags);
-            self.ext[0].set(record.ext[0]);
-            self.ext[1].set(record.ext[1]);
-            self.own_class.set(Class::of(record).index());
-            let class = match self.supplied.get() {
-                index if index != NO_CLASS && record.has(KEVENT_REQ_INHERIT) => index,
-                _ => self.own_class.get(),
-            };
-            if state.ready.reclassify(self, Class::from_index(class)) {
-                // The caller raises it if it is ready, and then that is news.
-                self.flags.set(self.flags.get() & !flag::FRESH);
-            }
-            if record.has(KEVENT_REQ_DISABLED) {
-                state.mute(self);
-                state.show_work(queue);
-            } else {
-                self.flags.set(self.flags.get() & !flag::MUTED);
-            }
-            Ok(())
-        })
+        queue.state.with(
+            #[inline(always)]
+            |state| {
+                if self.is_dead() {
+                    return Err(ENOENT);
+                }
+                self.event.set(record.event);
+                self.req_flags.set(record.req_flags);
+                self.ext[0].set(record.ext[0]);
+                self.ext[1].set(record.ext[1]);
+                let class = Class::of(record);
+                self.own_class.set(class.index());
+                if class != self.class() || record.has(KEVENT_REQ_INHERIT | KEVENT_REQ_DISABLED) {
+                    state.reconsider(queue, self, record);
+                } else {
+                    self.flags.set(self.flags.get() & !flag::MUTED);
+                }
+                Ok(())
+            },
+        )
     }
 }
 
 impl State {
-    #[inline]
+    /// The part of [`Watch::configure`] that can move the watch.
+    #[inline(never)]
+    fn reconsider(&mut self, queue: &Queue, watch: &Watch, record: &Record) {
+        let class = match watch.supplied.get() {
+            index if index != NO_CLASS && record.has(KEVENT_REQ_INHERIT) => index,
+            _ => watch.own_class.get(),
+        };
+        if self.ready.reclassify(watch, Class::from_index(class)) {
+            // The caller raises it if it is ready, and then that is news.
+            watch.flags.set(watch.flags.get() & !flag::FRESH);
+        }
+        if record.has(KEVENT_REQ_DISABLED) {
+            self.ready.dequeue(watch, flag::MUTED);
+            self.show_work(queue);
+        } else {
+            watch.flags.set(watch.flags.get() & !flag::MUTED);
+        }
+    }
+
+    #[inline(always)]
     fn raise(&mut self, queue: &Queue, watch: &Watch) -> Option<News> {
         let flags = watch.flags.get();
         if flags & flag::MUTED != 0 {
             return None;
         }
         watch.flags.set(flags | flag::FRESH | flag::TOUCHED);
-        let joined = self.ready.enqueue(watch);
-        if joined && (self.ready.len() == 1 || watch.traits != Traits::Plain) {
-            self.show_work(queue);
+        let first = flags & (flag::FRESH | flag::TAKEN) != flag::FRESH;
+        if self.ready.enqueue(watch) {
+            if self.ready.len() == 1 {
+                self.show_work(queue);
+            }
+        } else if watch.place() == Place::Parked {
+            // It stays parked, to keep its place, but whoever can take it must look again.
+            self.parkings = self.parkings.wrapping_add(1);
         }
-        let first = joined || flags & (flag::FRESH | flag::TAKEN) != flag::FRESH;
-        if first || watch.traits != Traits::Plain {
-            self.arrivals = self.arrivals.wrapping_add(1);
+        self.arrivals = self.arrivals.wrapping_add(first.into());
+        if watch.traits == Traits::Plain && !queue.has_sleeper() && !queue.announcer.has_audience()
+        {
+            return None;
+        }
+        self.spread(queue, watch, first)
+    }
+
+    #[inline(never)]
+    fn raise_slowly(&mut self, queue: &Queue, watch: &Watch) -> Option<News> {
+        self.raise(queue, watch)
+    }
+
+    /// Wakes a thread for a watch that has been raised, and finds what to tell others.
+    #[inline(never)]
+    fn spread(&mut self, queue: &Queue, watch: &Watch, first: bool) -> Option<News> {
+        if watch.traits != Traits::Plain {
+            // A watch that comes back into line may bring a whole backlog with it.
+            let events = if first {
+                watch.source().backlog().saturating_sub(1)
+            } else {
+                1
+            };
+            self.arrivals = self.arrivals.wrapping_add(events.into());
         }
         if queue.has_sleeper() {
             self.wake_for(queue, watch);
@@ -221,20 +276,18 @@ impl State {
     }
 
     /// The ring's fill, if the next event of `watch` may go straight into it.
-    #[inline]
+    #[inline(always)]
     fn eager_fill(&self, watch: &Watch) -> Option<Fill> {
-        let idle = watch.place() == Place::Idle && watch.is_enabled();
-        let ring = self
-            .ring
-            .as_ref()
-            .filter(|_| idle && !self.ready.has_overflow())?;
-        Some(ring.fill_after_barrier())
+        if watch.place() != Place::Idle || !watch.is_enabled() || self.ready.has_overflow() {
+            return None;
+        }
+        Some(self.ring.as_ref()?.fill_after_barrier())
     }
 
     /// Raises an eager event that found the ring full. Later ones must not overtake it.
     #[cold]
     fn overflow(&mut self, queue: &Queue, watch: &Watch) -> Option<News> {
-        let news = self.raise(queue, watch);
+        let news = self.raise_slowly(queue, watch);
         self.ready.set_overflow(watch);
         news
     }
@@ -245,13 +298,28 @@ impl State {
         if self.ready.has_overflow() {
             return self.overflow(queue, watch);
         }
-        self.raise(queue, watch)
+        self.raise_slowly(queue, watch)
     }
 
     #[inline(always)]
-    fn publish_eagerly(&mut self, queue: &Queue, watch: &Watch, event: &Record) -> Option<News> {
-        self.record(watch, event);
+    fn publish_eagerly(
+        &mut self,
+        queue: &Queue,
+        watch: &Watch,
+        event: &Record,
+        fill: Fill,
+    ) -> Option<News> {
+        self.record(watch, event, fill);
         self.delivered = self.delivered.wrapping_add(1);
+        let spent = event.has(KEVENT_REQ_ONESHOT | KEVENT_REQ_DISPATCH);
+        if !spent && !queue.has_sleeper() && !queue.announcer.has_audience() {
+            return None;
+        }
+        self.spread_from_ring(queue, watch)
+    }
+
+    #[inline(never)]
+    fn spread_from_ring(&mut self, queue: &Queue, watch: &Watch) -> Option<News> {
         if watch.has(KEVENT_REQ_ONESHOT | KEVENT_REQ_DISPATCH) {
             self.spend(watch);
             self.show_work(queue);
@@ -260,7 +328,7 @@ impl State {
             self.wake_for_ring(queue, 0);
         }
         let audience = queue.announcer.has_audience();
-        audience.then(|| self.news_of_ring(queue, event.priority))
+        audience.then(|| self.news_of_ring(queue, watch.class().priority()))
     }
 
     #[inline(never)]
@@ -279,32 +347,26 @@ impl State {
         }
     }
 
-    /// Writes an event, for which there is room, into the ring.
+    /// Writes an event into the ring, in which `fill` showed room for it.
     #[inline(always)]
-    pub(super) fn record(&mut self, watch: &Watch, event: &Record) {
+    pub(super) fn record(&mut self, watch: &Watch, event: &Record, fill: Fill) {
         let Some(ring) = &mut self.ring else { return };
-        let (slot, hints) = (ring.push(event), hints_in(event.event));
-        if hints != watch.hints.get() || watch.other_slot.get() != 0 {
-            let gap = u32::try_from(slot.wrapping_sub(watch.slot.get())).unwrap_or(0);
-            let complete = hints ^ watch.hints.get() == READABLE | WRITABLE;
-            watch.other_slot.set(if complete { gap } else { 0 });
-            watch.hints.set(hints);
+        let slot = ring.push(event);
+        if fill.holds(watch.slot.get()) {
+            watch.link_slots(slot, event.event);
+        } else {
+            watch.other_slot.set(0);
         }
+        watch.hints.set(event.event as u16);
         watch.slot.set(slot);
     }
 
-    #[inline]
-    pub(super) fn mute(&mut self, watch: &Watch) {
-        self.ready.shift(watch, Place::Idle);
-        watch.flags.set(flag::MUTED);
-    }
-
-    #[inline]
+    #[inline(always)]
     pub(super) fn spend(&mut self, watch: &Watch) {
         if watch.has(KEVENT_REQ_ONESHOT) {
             self.ready.shift(watch, Place::Dead);
         } else {
-            self.mute(watch);
+            self.ready.dequeue(watch, flag::MUTED);
         }
     }
 }

@@ -28,7 +28,13 @@ impl Class {
 
     #[inline]
     pub(crate) fn of(record: &Record) -> Self {
-        Self::new(record.priority, record.group)
+        let (priority, group) = (record.tag.priority(), record.tag.group());
+        Self((usize::from(priority) % PRIORITIES * GROUPS + usize::from(group) % GROUPS) as u16)
+    }
+
+    #[inline]
+    pub(super) fn tag(self) -> Tag {
+        Tag::new(0, self.priority(), self.group())
     }
 
     #[inline]
@@ -69,15 +75,10 @@ pub(super) enum Place {
 }
 
 impl Watch {
-    #[inline]
+    #[inline(always)]
     pub(super) fn place(&self) -> Place {
-        match self.place.get() {
-            0 => Place::Idle,
-            1 => Place::Ready,
-            2 => Place::Parked,
-            3 => Place::Dead,
-            _ => Place::Gone,
-        }
+        // SAFETY: Only values of `Place` are stored there.
+        unsafe { core::mem::transmute::<u8, Place>(self.place.get()) }
     }
 }
 
@@ -129,6 +130,8 @@ pub(super) struct Ready {
     ticket: u64,
     scan: Cursor,
     reclaim: Cursor,
+    /// A watch may have moved to where the scan has been.
+    unparked: bool,
 }
 
 // SAFETY: The cursors stand for `&Watch`.
@@ -149,6 +152,7 @@ impl Ready {
             ticket: 0,
             scan: Cursor::default(),
             reclaim: Cursor::default(),
+            unparked: false,
         })
     }
 
@@ -189,21 +193,27 @@ impl Ready {
     }
 
     /// The class to serve next, and whether it has rivals of its priority.
-    #[inline]
+    #[inline(always)]
     pub(super) fn top(&self) -> Option<(Class, bool)> {
         let priority = self.priorities.checked_ilog2()? as u8;
         let groups = self.groups[usize::from(priority) % PRIORITIES];
         if groups & groups.wrapping_sub(1) == 0 {
             return Some((Class::new(priority, groups.trailing_zeros() as u8), false));
         }
-        let oldest = (0..GROUPS as u8)
-            .filter_map(|group| self.line(Class::new(priority, group)).first())
-            .min_by_key(|first| first.ticket.get())?;
-        Some((oldest.class(), true))
+        self.oldest_group(priority).map(|class| (class, true))
+    }
+
+    #[inline(never)]
+    fn oldest_group(&self, priority: u8) -> Option<Class> {
+        let firsts =
+            (0..GROUPS as u8).filter_map(|group| self.line(Class::new(priority, group)).first());
+        firsts
+            .min_by_key(|first| first.ticket.get())
+            .map(Watch::class)
     }
 
     /// Moves a watch to the back of a list, or off them all. `Dead` and `Gone` mute it for good.
-    #[inline]
+    #[inline(never)]
     pub(super) fn shift(&mut self, watch: &Watch, to: Place) {
         match watch.place() {
             Place::Gone => return,
@@ -228,24 +238,47 @@ impl Ready {
         }
     }
 
-    /// Puts a watch in its line unless it is there, and says whether it was not. One that was
-    /// parked goes back to the front, where it came from.
-    #[inline]
-    pub(super) fn enqueue(&mut self, watch: &Watch) -> bool {
-        match watch.place() {
-            Place::Idle => {
-                watch.place.set(Place::Ready as u8);
-                self.join_line(watch);
-            }
-            Place::Parked => self.unpark(watch),
-            _ => return false,
+    /// Makes a watch `Gone`, and says whether it was on a list.
+    #[inline(always)]
+    pub(super) fn bury(&mut self, watch: &Watch) -> bool {
+        let listed = watch.place() != Place::Idle;
+        if listed {
+            self.shift(watch, Place::Gone);
         }
-        true
+        watch.place.set(Place::Gone as u8);
+        watch.flags.set(flag::MUTED);
+        listed
     }
 
+    /// Puts an idle watch in its line, and says whether it was idle.
+    #[inline(always)]
+    pub(super) fn enqueue(&mut self, watch: &Watch) -> bool {
+        let idle = watch.place() == Place::Idle;
+        if idle {
+            watch.place.set(Place::Ready as u8);
+            self.join_line(watch);
+        }
+        idle
+    }
+
+    /// Makes a pending watch idle, with these flags.
+    #[inline(always)]
+    pub(super) fn dequeue(&mut self, watch: &Watch, flags: u8) {
+        match watch.place() {
+            Place::Ready => self.leave_line(watch),
+            Place::Parked => self.unlink(watch),
+            Place::Idle => {}
+            Place::Dead | Place::Gone => return,
+        }
+        watch.place.set(Place::Idle as u8);
+        watch.flags.set(flags);
+    }
+
+    /// Puts a parked watch back at the front of its line, where it came from.
     #[cold]
     fn unpark(&mut self, watch: &Watch) {
         self.unlink(watch);
+        self.unparked = true;
         watch.place.set(Place::Ready as u8);
         self.count_in(watch.class());
         // SAFETY: It was just unlinked, and by the invariant will be again before it dies.
@@ -253,7 +286,7 @@ impl Ready {
     }
 
     /// Sends a watch to the back of its line, if it is in it.
-    #[inline]
+    #[inline(always)]
     pub(super) fn requeue(&mut self, watch: &Watch) {
         if watch.place() != Place::Ready {
             return;
@@ -272,9 +305,15 @@ impl Ready {
     /// Changes a watch's class. If it is in a line, it goes to the back of the new one.
     #[inline]
     pub(super) fn reclassify(&mut self, watch: &Watch, class: Class) -> bool {
-        if class == watch.class() {
-            return false;
+        let changes = class != watch.class();
+        if changes {
+            self.change_class(watch, class);
         }
+        changes
+    }
+
+    #[cold]
+    fn change_class(&mut self, watch: &Watch, class: Class) {
         let in_line = watch.place() == Place::Ready;
         if in_line {
             self.unlink(watch);
@@ -283,7 +322,6 @@ impl Ready {
         if in_line {
             self.join_line(watch);
         }
-        true
     }
 
     pub(super) fn has_overflow(&self) -> bool {
@@ -297,7 +335,7 @@ impl Ready {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn clear_overflow(&mut self, watch: &Watch) {
         if watch.flags.get() & flag::OVERFLOW != 0 {
             watch.flags.set(watch.flags.get() & !flag::OVERFLOW);
@@ -305,13 +343,13 @@ impl Ready {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn take_ticket(&mut self, watch: &Watch) {
         watch.ticket.set(self.ticket);
         self.ticket = self.ticket.wrapping_add(1);
     }
 
-    #[inline]
+    #[inline(always)]
     fn count_in(&mut self, class: Class) {
         if self.line(class).is_empty() {
             self.priorities |= 1 << class.priority();
@@ -321,7 +359,7 @@ impl Ready {
     }
 
     /// The watch is `Ready` but on no list.
-    #[inline]
+    #[inline(always)]
     fn join_line(&mut self, watch: &Watch) {
         let class = watch.class();
         self.take_ticket(watch);
@@ -331,7 +369,7 @@ impl Ready {
     }
 
     /// Takes a watch off its list. The caller puts the invariant right.
-    #[inline]
+    #[inline(never)]
     fn unlink(&mut self, watch: &Watch) {
         match watch.place() {
             Place::Ready => self.leave_line(watch),
@@ -353,7 +391,7 @@ impl Ready {
     }
 
     /// The watch is in its line.
-    #[inline]
+    #[inline(always)]
     fn leave_line(&mut self, watch: &Watch) {
         let class = watch.class();
         if self.scan.is_at(watch) {
@@ -377,6 +415,12 @@ impl Ready {
     /// Begins a walk over all pending watches, for the holder of `scan`.
     pub(super) fn start_scan(&mut self) {
         self.scan = Cursor::default();
+        self.unparked = false;
+    }
+
+    /// Whether that walk can have missed a watch that was pending all along.
+    pub(super) fn scan_was_overtaken(&self) -> bool {
+        self.unparked
     }
 
     /// The next watch of that walk: by falling priority, and then the parked ones.

@@ -13,22 +13,29 @@ use kernel::{bindings, prelude::*};
 
 const MIN_BUCKETS: usize = 64;
 
-/// What finds one watch again after the borrow that found it has ended.
+/// An `id` and a `user`, and their hash in one table.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) struct Key {
+pub(super) struct Name {
     id: u64,
     user: u64,
-    address: usize,
+    hash: usize,
 }
 
-impl Watch {
-    pub(super) fn key(&self) -> Key {
+impl Name {
+    #[inline(always)]
+    pub(super) fn key(self, watch: &Watch) -> Key {
         Key {
-            id: self.id,
-            user: self.user,
-            address: self.address(),
+            hash: self.hash,
+            address: watch.address(),
         }
     }
+}
+
+/// What finds one watch again after the borrow that found it has ended.
+#[derive(Clone, Copy)]
+pub(super) struct Key {
+    hash: usize,
+    address: usize,
 }
 
 /// A chained hash table, seeded so that a user cannot aim at one chain.
@@ -58,18 +65,22 @@ impl Table {
         self.len
     }
 
-    #[inline]
-    fn bucket(&self, id: u64, user: u64) -> Option<&AtomicPtr<Watch>> {
+    #[inline(always)]
+    pub(super) fn name(&self, id: u64, user: u64) -> Name {
         let fold = |a: u64, b: u64| {
             let product = u128::from(a) * u128::from(b);
             product as u64 ^ (product >> 64) as u64
         };
         let hash = fold(
             fold(id ^ self.seed[0], user ^ self.seed[1]),
-            0x9e37_79b9_7f4a_7c15,
-        );
-        self.buckets
-            .get(hash as usize & self.buckets.len().wrapping_sub(1))
+            self.seed[0] | 1,
+        ) as usize;
+        Name { id, user, hash }
+    }
+
+    #[inline(always)]
+    fn bucket(&self, hash: usize) -> Option<&AtomicPtr<Watch>> {
+        self.buckets.get(hash & self.buckets.len().wrapping_sub(1))
     }
 
     #[inline]
@@ -88,16 +99,18 @@ impl Table {
         })
     }
 
-    /// The watches, of any type, with this `id` and `user`.
-    #[inline]
-    pub(super) fn named(&self, id: u64, user: u64) -> impl Iterator<Item = &Watch> {
-        self.chain(self.bucket(id, user))
-            .filter(move |watch| watch.id == id && watch.user == user)
+    /// The watches, of any type, with this name.
+    #[inline(always)]
+    pub(super) fn named(&self, name: Name) -> impl Iterator<Item = &Watch> {
+        self.chain(self.bucket(name.hash))
+            .filter(move |watch| watch.id == name.id && watch.user == name.user)
     }
 
     pub(super) fn get(&self, key: Key) -> Result<&Watch> {
-        let mut named = self.named(key.id, key.user);
-        named.find(|watch| watch.key() == key).ok_or(ENOENT)
+        let mut chain = self.chain(self.bucket(key.hash));
+        chain
+            .find(|watch| watch.address() == key.address)
+            .ok_or(ENOENT)
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = &Watch> {
@@ -122,7 +135,7 @@ impl Table {
     ///
     /// Before it grows, the table drops the watches whose files have closed. That bounds their
     /// number by that of the live ones, at a constant cost for each ADD.
-    #[inline]
+    #[inline(always)]
     pub(super) fn reserve(&mut self) -> Result<Vacancy> {
         if self.len >= self.buckets.len() {
             self.sweep();
@@ -145,16 +158,16 @@ impl Table {
         self.len = 0;
         for bucket in &core::mem::replace(&mut self.buckets, buckets) {
             while let Some(watch) = Self::unchain(bucket) {
-                self.insert(watch, Vacancy(()));
+                self.insert(self.name(watch.id, watch.user), watch, Vacancy(()));
                 task::yield_now();
             }
         }
         Ok(())
     }
 
-    #[inline]
-    pub(super) fn insert(&mut self, watch: Owned, _: Vacancy) {
-        if let Some(bucket) = self.bucket(watch.id, watch.user) {
+    #[inline(always)]
+    pub(super) fn insert(&mut self, name: Name, watch: Owned, _: Vacancy) {
+        if let Some(bucket) = self.bucket(name.hash) {
             watch.chain.store(bucket.load(Relaxed), Relaxed);
             bucket.store(watch.into_raw().as_ptr(), Relaxed);
             self.len = self.len.wrapping_add(1);
@@ -170,9 +183,9 @@ impl Table {
         Some(watch)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn remove(&mut self, key: Key) {
-        let Some(mut link) = self.bucket(key.id, key.user) else {
+        let Some(mut link) = self.bucket(key.hash) else {
             return;
         };
         while let Some(watch) = self.follow(link) {
@@ -186,19 +199,31 @@ impl Table {
     }
 
     pub(super) fn retain(&mut self, keep: impl Fn(&Watch) -> bool) {
+        for hash in 0..self.buckets.len() {
+            self.retain_in_chain(hash, &keep);
+        }
+    }
+
+    fn retain_in_chain(&mut self, hash: usize, keep: &impl Fn(&Watch) -> bool) {
+        let Some(mut link) = self.bucket(hash) else {
+            return;
+        };
         let mut len = self.len;
-        for mut link in &self.buckets {
-            while let Some(watch) = self.follow(link) {
-                if keep(watch) {
-                    link = &watch.chain;
-                } else {
-                    drop(Self::unchain(link));
-                    len -= 1;
-                }
-                task::yield_now();
+        while let Some(watch) = self.follow(link) {
+            if keep(watch) {
+                link = &watch.chain;
+            } else {
+                drop(Self::unchain(link));
+                len -= 1;
             }
+            task::yield_now();
         }
         self.len = len;
+    }
+
+    /// Like [`Self::sweep`], for the watches with this name at least.
+    pub(super) fn sweep_chain(&mut self, name: Name) {
+        self.retain_in_chain(name.hash, &|watch| !watch.is_finished());
     }
 
     /// Frees every watch that can report nothing more.

@@ -19,6 +19,17 @@ use kernel::prelude::*;
 pub(super) struct Census {
     pub(super) count: u32,
     top: Option<u8>,
+    /// There may be others, that it could not.
+    foreign: bool,
+}
+
+/// Whether a queue has an event for the caller.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Readable {
+    /// With this top priority.
+    Yes(u8),
+    ForOthers,
+    No,
 }
 
 /// The walk over the pending watches.
@@ -29,18 +40,28 @@ struct Walk {
 }
 
 impl Queue {
-    /// The top priority, if the queue is readable for the caller, who holds the `scan` locks of
-    /// `depth` outer queues.
-    pub(crate) fn readable(&self, depth: u32) -> Option<u8> {
-        let (pending, in_ring, ring_top) = self.state.with(|state| {
-            let pending = state.ready.len() != 0 || state.ready.parked_len() != 0;
-            (pending, state.fill().unconsumed != 0, state.ring_top)
-        });
+    /// For a caller who holds the `scan` locks of `depth` outer queues.
+    pub(crate) fn readable(&self, depth: u32) -> Readable {
+        let pending = self
+            .state
+            .with(|state| state.ready.len() != 0 || state.ready.parked_len() != 0);
         // A caller that is being killed must not make an outer queue drop a good report.
-        let top = pending.then(|| self.verify(1, depth).map_or(Some(0), |census| census.top));
-        // Another thread may have moved the events into the ring meanwhile.
-        let in_ring = || in_ring || self.state.with(|state| state.fill().unconsumed != 0);
-        top.flatten().or_else(|| in_ring().then_some(ring_top))
+        let Ok(census) = pending
+            .then(|| self.verify(1, depth))
+            .unwrap_or(Ok(Census::default()))
+        else {
+            return Readable::Yes(0);
+        };
+        // The ring comes second, since another thread may be moving the events into it.
+        let in_ring = || {
+            self.state
+                .with(|state| (state.fill().unconsumed != 0).then_some(state.ring_top))
+        };
+        match census.top.or_else(in_ring) {
+            Some(priority) => Readable::Yes(priority),
+            None if census.foreign => Readable::ForOthers,
+            None => Readable::No,
+        }
     }
 
     /// Counts up to `wanted` events, and drops the stale reports on the way.
@@ -54,8 +75,7 @@ impl Queue {
                 stage: Stage::START,
                 steps_left: 2 * pending + 16,
             };
-            state.ready.start_scan();
-            let first = state.step(&mut walk);
+            let first = state.restart(&mut walk);
             (walk, first)
         });
         while let Some(current) = at {
@@ -71,6 +91,7 @@ impl Queue {
                 census.count = census.count.saturating_add(count);
                 census.top = census.top.max(Some(watch.class().priority()));
             }
+            census.foreign |= matches!(peeked, Peeked::Unknown);
             let stop = census.count >= wanted || task::yield_or_die().is_err();
             at = self.state.with(|state| {
                 state.peeking = 0;
@@ -80,7 +101,12 @@ impl Queue {
                 if matches!(peeked, Peeked::Stale) && !state.drop_stale(self, watch) {
                     return Some(state.guard(current));
                 }
-                state.step(&mut walk)
+                state.step(&mut walk).or_else(|| {
+                    state
+                        .ready
+                        .scan_was_overtaken()
+                        .then(|| state.restart(&mut walk))?
+                })
             });
         }
         task::yield_or_die().map(|()| census)
@@ -88,6 +114,12 @@ impl Queue {
 }
 
 impl State {
+    fn restart(&mut self, walk: &mut Walk) -> Option<NonNull<Watch>> {
+        walk.stage = Stage::START;
+        self.ready.start_scan();
+        self.step(walk)
+    }
+
     fn step(&mut self, walk: &mut Walk) -> Option<NonNull<Watch>> {
         let next = self.ready.scan_next(&mut walk.stage)?;
         Some(self.guard(next))

@@ -2,7 +2,7 @@
 
 //! Sleeping until there are events, and choosing whom to wake.
 
-use super::{deliver::Call, watch::Watch, Queue, State};
+use super::{call::Call, ready::Place, watch::Watch, Queue, RingMode, State};
 use crate::sys::{
     list::{Link, Linked, List},
     task::{self, Task},
@@ -61,11 +61,16 @@ unsafe impl Linked for Waiter {
     }
 }
 
+/// The sleepers that a wake-up looks at, as one wake-up of a file can raise many watches.
+const MAX_SEARCH: usize = 32;
+
 pub(super) struct Waiters {
     /// The latest first, as its cache is the warmest.
     asleep: List<Waiter>,
     /// Threads that have been woken and have yet to look. They need no help.
     on_the_way: u32,
+    /// No sleeper has a lower `wake_at`.
+    earliest: u64,
     pub(super) wakeups: u64,
 }
 
@@ -74,6 +79,7 @@ impl Waiters {
         Self {
             asleep: List::new(),
             on_the_way: 0,
+            earliest: 0,
             wakeups: 0,
         }
     }
@@ -87,16 +93,16 @@ impl Waiters {
         }
     }
 
-    #[inline]
-    fn wake_first(&mut self, queue: &Queue, fits: impl Fn(&Waiter) -> bool) {
-        let Some(waiter) = self
-            .asleep
-            .iter()
-            .find(|waiter| fits(waiter))
-            .map(NonNull::from)
-        else {
+    /// Wakes the first that `fits`. After `limit` that do not, it wakes the next regardless, to
+    /// carry on the search with interrupts on.
+    #[inline(always)]
+    fn wake_first(&mut self, queue: &Queue, limit: usize, fits: impl Fn(&Waiter) -> bool) {
+        let mut sleepers = self.asleep.iter().zip(0..=limit);
+        let found = sleepers.find(|(waiter, index)| fits(waiter) || *index == limit);
+        let Some(waiter) = found.map(|(waiter, _)| NonNull::from(waiter)) else {
             return;
         };
+        drop(sleepers);
         // SAFETY: It is on the list, and its thread does not return before it has either seen
         // `woken` or taken `state`.
         let waiter = unsafe {
@@ -113,36 +119,71 @@ impl Waiters {
 
 impl State {
     /// Wakes a thread for a watch that has been raised, unless enough are on their way.
+    #[inline(always)]
     pub(super) fn wake_for(&mut self, queue: &Queue, watch: &Watch) {
-        if self.ready.len() > self.waiters.on_the_way {
+        let wanted = self.ready.len() > self.waiters.on_the_way || watch.place() == Place::Parked;
+        if wanted && self.arrivals >= self.waiters.earliest {
             let fits =
                 |waiter: &Waiter| self.arrivals >= waiter.wake_at && watch.suits(waiter.task);
-            self.waiters.wake_first(queue, fits);
+            self.waiters.wake_first(queue, MAX_SEARCH, fits);
         }
     }
 
     /// Wakes a thread that can take a watch which the caller could not.
     pub(super) fn wake_for_parked(&mut self, queue: &Queue, watch: &Watch, blocked: bool) {
-        self.waiters.wake_first(queue, |waiter| {
+        self.waiters.wake_first(queue, usize::MAX, |waiter| {
             self.arrivals >= waiter.wake_at
                 && !(blocked && waiter.for_ring)
                 && watch.suits(waiter.task)
         });
     }
 
+    /// For when there is no telling which thread can take an event.
+    #[cold]
+    pub(super) fn wake_all(&mut self, queue: &Queue) {
+        while !self.waiters.asleep.is_empty() {
+            self.waiters.wake_first(queue, 0, |_| true);
+        }
+    }
+
     /// Wakes a thread if the lines hold more than `except` watches that nobody is coming for.
+    #[inline(never)]
     pub(super) fn wake_next(&mut self, queue: &Queue, except: u32) {
         if self.ready.len() > self.waiters.on_the_way.saturating_add(except) {
             self.waiters
-                .wake_first(queue, |waiter| self.arrivals >= waiter.wake_at);
+                .wake_first(queue, usize::MAX, |waiter| self.arrivals >= waiter.wake_at);
         }
     }
 
     /// The same for the unconsumed events in the ring.
+    #[inline(never)]
     pub(super) fn wake_for_ring(&mut self, queue: &Queue, except: u32) {
         if self.fill().unconsumed > self.waiters.on_the_way.saturating_add(except) {
-            self.waiters.wake_first(queue, |waiter| waiter.for_ring);
+            self.waiters
+                .wake_first(queue, usize::MAX, |waiter| waiter.for_ring);
         }
+    }
+
+    /// Finds another thread for whatever a call was woken for and has not taken.
+    #[cold]
+    fn pass_on(&mut self, queue: &Queue, call: &mut Call<'_>) {
+        self.waiters.check_in(call);
+        self.wake_next(queue, 0);
+        if self.ready.parked_len() != 0 {
+            // It may be for any of them.
+            let ready = |waiter: &Waiter| self.arrivals >= waiter.wake_at;
+            for _ in 0..self
+                .waiters
+                .asleep
+                .iter()
+                .filter(|waiter| ready(waiter))
+                .count()
+            {
+                self.waiters.wake_first(queue, usize::MAX, ready);
+            }
+        }
+        let thresholds = self.waiters.asleep.iter().map(|waiter| waiter.wake_at);
+        self.waiters.earliest = thresholds.min().unwrap_or(u64::MAX);
     }
 
     /// Whether there is nothing that the call has not seen.
@@ -168,10 +209,11 @@ impl Queue {
     pub(crate) fn collect(&self, call: &mut Call<'_>, min: u32, timeout: Timeout) -> Result<usize> {
         let result = self.wait_and_deliver(call, min, timeout);
         if call.woken || result.is_err() {
-            self.state.with(|state| {
-                state.waiters.check_in(call);
-                state.wake_next(self, 0);
-            });
+            self.state.with(|state| state.pass_on(self, call));
+        }
+        if call.slots > 0 && self.has_sleeper() && task::signal_pending() {
+            // The signal may be its cancellation, after which it claims no slot.
+            self.state.with(|state| state.wake_for_ring(self, 0));
         }
         match result {
             Err(_) if call.delivered > 0 && !call.is_for_ring() => Ok(call.delivered),
@@ -206,7 +248,9 @@ impl Queue {
             if let Some(ending) = ending {
                 return ending;
             }
-            if task::signal_pending() {
+            if !call.is_for_ring() && self.ring_is(RingMode::Eager) {
+                return Err(EINVAL);
+            } else if task::signal_pending() {
                 ending = Some(Err(EINTR));
             } else if self.sleep(call, wake_at, timeout.deadline()) {
                 ending = Some(Ok(0));
@@ -247,11 +291,17 @@ impl Queue {
         let listed = self.state.with(|state| {
             if call.woken {
                 // Too few events for this thread may be enough for another.
-                state.waiters.check_in(call);
-                state.wake_next(self, 0);
+                state.pass_on(self, call);
             }
             let may_sleep = state.may_sleep(call, wake_at);
             if may_sleep {
+                let waiters = &mut state.waiters;
+                let others = if waiters.asleep.is_empty() {
+                    u64::MAX
+                } else {
+                    waiters.earliest
+                };
+                waiters.earliest = others.min(waiter.wake_at);
                 // SAFETY: It is off the list again before this function returns.
                 unsafe { state.waiters.asleep.push_front(&waiter) };
                 self.sleepers.set(self.sleepers.get().wrapping_add(1));

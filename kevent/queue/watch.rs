@@ -10,6 +10,7 @@ use crate::{
     abi::*,
     source::Source,
     sys::{
+        block::Block,
         cell::Once,
         list::{Link, Linked},
         task::Task,
@@ -76,8 +77,8 @@ pub(crate) struct Watch {
     pub(super) class: Once<u16>,
     pub(super) own_class: Once<u16>,
     pub(super) supplied: Once<u16>,
-    /// Which of readable and writable `slot` reports.
-    pub(super) hints: Once<u8>,
+    /// The low bits of the event in `slot`.
+    pub(super) hints: Once<u16>,
     pub(super) place: Once<u8>,
     pub(super) flags: Once<u8>,
     pub(super) kind: u8,
@@ -136,6 +137,12 @@ impl Watch {
         self.req_flags.get() & flags != 0
     }
 
+    /// Whether it asks for the same bits, with the same flags.
+    #[inline(always)]
+    pub(crate) fn has_settings_of(&self, record: &Record) -> bool {
+        self.event() == record.event && self.req_flags.get() == record.req_flags
+    }
+
     /// Whether it is reported again for as long as its source stays ready.
     #[inline]
     pub(crate) fn is_level(&self) -> bool {
@@ -177,8 +184,8 @@ impl Watch {
     }
 
     /// An event of this watch, for the source to fill in.
-    #[inline]
-    pub(super) fn blank_event(&self, class: Class) -> Record {
+    #[inline(always)]
+    pub(super) fn blank_event(&self, tag: Tag) -> Record {
         Record {
             id: self.id,
             kind: self.kind(),
@@ -187,17 +194,14 @@ impl Watch {
             ret_flags: KEVENT_RET_DONE,
             ret_data: [0; 2],
             user: self.user,
-            op: 0,
-            priority: class.priority(),
-            group: class.group(),
-            reserved: [0; 5],
+            tag,
             ext: self.ext(),
         }
     }
 
     /// The ADD that would make a watch like this one as it stands.
     pub(super) fn recipe(&self) -> Record {
-        let mut record = self.blank_event(self.own_class());
+        let mut record = self.blank_event(self.own_class().tag());
         record.event = self.event();
         if !self.is_enabled() {
             record.req_flags |= KEVENT_REQ_DISABLED;
@@ -211,6 +215,11 @@ impl Watch {
 pub(crate) struct Node<S> {
     pub(crate) watch: Watch,
     source: S,
+}
+
+impl<S> Node<S> {
+    /// The offset of the source's part.
+    pub(crate) const SOURCE: usize = core::mem::offset_of!(Self, source);
 }
 
 impl<S> Deref for Node<S> {
@@ -231,7 +240,7 @@ impl Request<'_> {
     /// Makes the watch, and calls `start` on it in its final place to connect it to its source.
     ///
     /// [`Source::stop`] is called before the watch is freed, even if `start` fails.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn install<S>(
         &self,
         traits: Traits,
@@ -244,7 +253,10 @@ impl Request<'_> {
         let (queue, record) = (self.queue, self.record);
         let class = Class::of(record).index();
         let muted = record.has(KEVENT_REQ_DISABLED);
-        let node = KBox::<Node<S>>::new_uninit(GFP_KERNEL_ACCOUNT)?;
+        const { assert!(size_of::<Node<S>>() <= size_of::<Block>()) };
+        const { assert!(align_of::<Node<S>>() <= align_of::<Block>()) };
+        // SAFETY: A request is only made with `table` held.
+        let block = unsafe { &mut *queue.spares.get() }.take()?;
         queue.account.charge()?;
         let watch = Watch {
             link: Link::default(),
@@ -268,10 +280,11 @@ impl Request<'_> {
             kind: record.kind as u8,
             traits,
         };
-        let node = KBox::into_raw(node.write(Node { watch, source }));
-        // SAFETY: The box is ours alone, and passes to the `Owned`. That ends up in the queue's
+        let node = KBox::into_raw(block).cast::<Node<S>>();
+        // SAFETY: The block is ours and fits, and passes to the `Owned`. That ends up in the queue's
         // table, which `Queue::close` empties, or is dropped before this call on the queue ends.
         let (watch, node) = unsafe {
+            node.write(Node { watch, source });
             (*node).watch.node = NonNull::new(node as *mut dyn Source);
             (Owned::from_raw(NonNull::new_unchecked(node.cast())), &*node)
         };
@@ -283,7 +296,7 @@ impl Request<'_> {
 ///
 /// # Invariants
 ///
-/// The watch's node is a `KBox` that nothing else will free.
+/// The watch's node is in a `KBox<Block>` that nothing else will free.
 pub(super) struct Owned(NonNull<Watch>);
 
 impl Owned {
@@ -313,8 +326,9 @@ impl Drop for Owned {
         let queue = self.queue();
         let (was_pending, peeked_at) = queue.state.with(|state| {
             let was_pending = self.is_pending();
-            state.ready.shift(self, Place::Gone);
-            state.show_work(queue);
+            if state.ready.bury(self) {
+                state.show_work(queue);
+            }
             (was_pending, state.peeking == self.address())
         });
         if peeked_at {
@@ -323,8 +337,12 @@ impl Drop for Owned {
         self.source().stop(was_pending);
         queue.account.refund();
         // SAFETY: The node is ours. It is on no list and cannot return to one, the holder of `scan`
-        // is done with it, and so is its source.
-        drop(unsafe { KBox::from_raw(self.node.unwrap_unchecked().as_ptr()) });
+        // is done with it, and so is its source. `table` is held.
+        unsafe {
+            let (node, spares) = (self.node.unwrap_unchecked(), queue.spares.get());
+            node.drop_in_place();
+            (*spares).give(KBox::from_raw(node.as_ptr().cast()));
+        }
     }
 }
 

@@ -137,7 +137,7 @@ pub(crate) fn create(queue: &Queue, id: u64, user: u64, flags: u32) -> Result<Fi
             Ok(0)
         })
     };
-    queue.changes().add_with(&record, None, &make)?;
+    queue.changes().add_with(&record, None, make)?;
     Ok(file)
 }
 

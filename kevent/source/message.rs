@@ -7,6 +7,7 @@ use crate::{
     abi::*,
     queue::{Added, Node, Relay, Request, Traits, WatchPtr},
     sys::{
+        cell::Once,
         lock::{class, IrqLock, StaticTree},
         pid::{Pid, Scope},
         task::{self, Task},
@@ -82,6 +83,8 @@ impl Backlog {
 pub(super) struct Mailbox {
     #[pin]
     backlog: IrqLock<Backlog>,
+    /// A copy of the backlog's length, for those who cannot take its lock.
+    waiting: Once<u32>,
 }
 
 struct Receiver {
@@ -147,8 +150,7 @@ impl Mailbox {
             len: 0,
             watch: None,
         };
-        let mailbox =
-            pin_init!(Self { backlog <- IrqLock::new(backlog, class!(c"kevent.mailbox")) });
+        let mailbox = pin_init!(Self { backlog <- IrqLock::new(backlog, class!(c"kevent.mailbox")), waiting: Once::new(0) });
         Arc::pin_init(mailbox, GFP_KERNEL_ACCOUNT)
     }
 
@@ -180,6 +182,7 @@ impl Mailbox {
         self.backlog.with(|backlog| {
             backlog.watch.as_ref().ok_or(ECONNREFUSED)?;
             backlog.push(message)?;
+            self.waiting.set(backlog.len as u32);
             backlog
                 .watch
                 .iter()
@@ -264,7 +267,10 @@ impl Source for Node<Receiver> {
     }
 
     fn commit(&self) {
-        self.mailbox.backlog.with(Backlog::pop);
+        self.mailbox.backlog.with(|backlog| {
+            backlog.pop();
+            self.mailbox.waiting.set(backlog.len as u32);
+        });
     }
 
     fn stop(&self, _was_pending: bool) {
@@ -274,6 +280,10 @@ impl Source for Node<Receiver> {
             mailboxes.tree().remove(&self.address);
         }
         self.mailbox.backlog.with(|backlog| backlog.watch = None);
+    }
+
+    fn backlog(&self) -> u32 {
+        self.mailbox.waiting.get()
     }
 
     fn suits(&self, task: Task) -> bool {

@@ -42,7 +42,7 @@ pub(crate) trait Source: Send + Sync {
     /// Fills in the next event. Until [`Self::commit`], it must be able to do so again.
     fn take(&self, event: &mut Record) -> Taken;
 
-    /// The event from the last `take` has been delivered.
+    /// The event from the last `take` has been delivered. Not called after [`After::Recheck`].
     fn commit(&self) {}
 
     /// The event from the last `take` could not be delivered.
@@ -84,6 +84,11 @@ pub(crate) trait Source: Send + Sync {
         true
     }
 
+    /// How many events a tied watch has, if it can have several. Called like [`Self::suits`].
+    fn backlog(&self) -> u32 {
+        1
+    }
+
     /// Agrees to the removal of a tied watch, which follows at once.
     fn release(&self) -> Result {
         Ok(())
@@ -120,6 +125,8 @@ pub(crate) enum Taken {
     Stale,
     /// There is one for another thread.
     Foreign,
+    /// The same, and that is no news.
+    StillForeign,
     /// Things have changed, such as its class, and it needs another look.
     Moved,
     /// There may be one after [`Source::errand`].
@@ -154,6 +161,12 @@ pub(crate) trait Errand: Send + Sync {
 
 pub(crate) type ErrandRef = Arc<dyn Errand>;
 
+/// What the sources keep for each queue.
+#[derive(Default)]
+pub(crate) struct Commons {
+    alarms: timer::Alarms,
+}
+
 /// What a kind's `id` is, and how its watches are made.
 enum Maker {
     /// A descriptor.
@@ -181,34 +194,42 @@ pub(crate) const ALL_FLAGS: u32 = COMMON_FLAGS
     | transfer::SEND.flags;
 
 impl Kind {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn of(number: u32) -> Result<&'static Self> {
-        Ok(match number {
-            KEVENT_SOCKET => &socket::KIND,
-            KEVENT_POLL => &poll::KIND,
-            KEVENT_TIMER => &timer::KIND,
-            KEVENT_INODE => &inode::KIND,
-            KEVENT_SIGNAL => &signal::KIND,
-            KEVENT_PROC => &process::KIND,
-            KEVENT_USER => &user::KIND,
-            KEVENT_MESSAGE => &message::KIND,
-            KEVENT_RECV => &transfer::RECV,
-            KEVENT_SEND => &transfer::SEND,
-            KEVENT_HANDLE => &handle::KIND,
-            KEVENT_PROVIDER_FIRST..=KEVENT_PROVIDER_LAST => &provider::KIND,
-            _ => return Err(EINVAL),
-        })
+        const BUILT_IN: &[Option<&Kind>] = &{
+            let mut kinds = [None; KEVENT_PROVIDER_FIRST as usize];
+            kinds[KEVENT_SOCKET as usize] = Some(&socket::KIND);
+            kinds[KEVENT_POLL as usize] = Some(&poll::KIND);
+            kinds[KEVENT_TIMER as usize] = Some(&timer::KIND);
+            kinds[KEVENT_INODE as usize] = Some(&inode::KIND);
+            kinds[KEVENT_SIGNAL as usize] = Some(&signal::KIND);
+            kinds[KEVENT_PROC as usize] = Some(&process::KIND);
+            kinds[KEVENT_USER as usize] = Some(&user::KIND);
+            kinds[KEVENT_MESSAGE as usize] = Some(&message::KIND);
+            kinds[KEVENT_RECV as usize] = Some(&transfer::RECV);
+            kinds[KEVENT_SEND as usize] = Some(&transfer::SEND);
+            kinds[KEVENT_HANDLE as usize] = Some(&handle::KIND);
+            kinds
+        };
+        match BUILT_IN.get(number as usize) {
+            Some(kind) => kind.ok_or(EINVAL),
+            None if number <= KEVENT_PROVIDER_LAST => Ok(&provider::KIND),
+            None => Err(EINVAL),
+        }
     }
 
     /// Checks the settings of an ADD or a MODIFY.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn check(&self, record: &Record) -> Result {
-        let unknown = record.event & !self.events | record.req_flags & !(COMMON_FLAGS | self.flags);
-        let clash = record.has(KEVENT_REQ_ONESHOT) && record.has(KEVENT_REQ_DISPATCH);
-        let wide = record.raw_id()[1] != 0 && !matches!(self.maker, Maker::Named(_));
-        (unknown == 0 && !clash && !wide)
-            .then_some(())
-            .ok_or(EINVAL)
+        const CLASH: u32 = KEVENT_REQ_ONESHOT | KEVENT_REQ_DISPATCH;
+        if record.event & !self.events != 0
+            || record.req_flags & !(COMMON_FLAGS | self.flags) != 0
+            || record.req_flags & CLASH == CLASH
+            || (record.raw_id()[1] != 0 && !matches!(self.maker, Maker::Named(_)))
+        {
+            return Err(EINVAL);
+        }
+        Ok(())
     }
 
     /// The file that an ADD names, if this kind has one.
@@ -230,15 +251,17 @@ impl Kind {
     }
 }
 
-/// Checks what every record must get right, whatever its operation.
-#[inline]
-pub(crate) fn check_common(record: &Record) -> Result {
-    let valid = record.reserved == [0; 5]
-        && record.req_flags & !ALL_FLAGS == 0
-        && u32::from(record.priority) <= KEVENT_PRIORITY_MAX
-        && u32::from(record.group) <= KEVENT_GROUP_MAX
-        && (record.kind == 0 || Kind::of(record.kind).is_ok());
-    valid.then_some(()).ok_or(EINVAL)
+/// Checks what every record must get right, whatever its operation, and gives its kind if any.
+#[inline(always)]
+pub(crate) fn check_common(record: &Record) -> Result<Option<&'static Kind>> {
+    let kind = (record.kind != 0)
+        .then(|| Kind::of(record.kind))
+        .transpose()?;
+    let flags = kind.map_or(ALL_FLAGS, |kind| COMMON_FLAGS | kind.flags);
+    if !record.tag.is_valid() || record.req_flags & !flags != 0 {
+        return Err(EINVAL);
+    }
+    Ok(kind)
 }
 
 /// A bit for each type that can be watched now.

@@ -33,7 +33,7 @@ struct Signals {
     directed: Once<bool>,
     /// `held` is a signal that has been consumed but not delivered. Written under `table`.
     holding: Once<bool>,
-    held: [Once<u64>; 3],
+    held: KBox<[Once<u64>; 3]>,
 }
 
 fn add(request: &Request<'_>, number: u32) -> Result<Added> {
@@ -43,7 +43,7 @@ fn add(request: &Request<'_>, number: u32) -> Result<Added> {
         hook: Hook::new(),
         directed: Once::new(false),
         holding: Once::new(false),
-        held: Default::default(),
+        held: KBox::new(Default::default(), GFP_KERNEL_ACCOUNT)?,
     };
     request.install(Traits::Tied, signals, |node| {
         // SAFETY: The hook is new, the node stays put until `stop`, and this wait queue ends with

@@ -28,13 +28,14 @@ fn add(request: &Request<'_>, file: &File) -> Result<Added> {
 
 /// Whether the watch's events need more than the result of `poll`.
 #[inline]
-pub(super) fn needs_detail(watch: &Watch) -> bool {
-    watch.event() & KEVENT_SOCKET_ACCEPT != 0 || watch.has(KEVENT_REQ_SOCKET_COUNT)
+pub(super) fn needs_detail(record: &Record) -> bool {
+    record.event & KEVENT_SOCKET_ACCEPT != 0 || record.has(KEVENT_REQ_SOCKET_COUNT)
 }
 
 /// Tells a waiting connection from data, for a watch that asked for ACCEPT.
+#[inline(never)]
 pub(super) fn refine(watch: &Watch, file: &File, bits: u32) -> u32 {
-    if bits & KEVENT_SOCKET_RECV == 0 {
+    if bits & KEVENT_SOCKET_RECV == 0 || watch.event() & KEVENT_SOCKET_ACCEPT == 0 {
         bits
     } else if Socket::of(file).is_some_and(Socket::listens) {
         bits & !KEVENT_SOCKET_RECV | KEVENT_SOCKET_ACCEPT

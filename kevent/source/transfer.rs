@@ -84,14 +84,13 @@ fn check(record: &Record, sends: bool) -> Result {
 }
 
 fn add(request: &Request<'_>, file: &File) -> Result<Added> {
-    let socket = WeakSocket::new(Socket::of(file).ok_or(ENOTSOCK)?);
+    let socket = Socket::of(file).ok_or(ENOTSOCK)?;
     let sends = request.record.kind == KEVENT_SEND;
     check(request.record, sends)?;
-    let (own, mut foreign) = (socket.wait_queue(), false);
-    file.poll_and_register(poll::IN, &mut |head| foreign |= head != own);
-    if foreign {
+    if socket.uses_foreign_queues() {
         return Err(EOPNOTSUPP);
     }
+    let socket = WeakSocket::new(socket);
     let space = AddressSpace::current()?;
     let transfer = pin_init!(Transfer {
         socket,
@@ -114,9 +113,9 @@ fn add(request: &Request<'_>, file: &File) -> Result<Added> {
         // also takes the pointer away.
         unsafe {
             *watch = Some(WatchPtr::new(&node.watch));
-            node.hook.attach(own, node);
+            node.hook.attach(node.transfer.socket.wait_queue(), node);
         }
-        Ok(node.transfer.arm(&node.watch, file))
+        Ok(node.transfer.arm(&node.watch))
     })
 }
 
@@ -125,8 +124,10 @@ impl Transfer {
         poll::ERR | poll::HUP | if self.sends { poll::OUT } else { poll::IN }
     }
 
-    fn is_ready(&self, file: &File) -> bool {
-        file.poll(self.interest()) & self.interest() != 0
+    fn is_ready(&self) -> bool {
+        self.socket
+            .poll(self.interest())
+            .is_some_and(|bits| bits & self.interest() != 0)
     }
 
     fn belongs_to(&self, task: Task) -> bool {
@@ -134,31 +135,37 @@ impl Transfer {
     }
 
     /// Takes over the watch's buffer, and returns the ready bits. A SEND is tried by its errand.
-    fn arm(&self, watch: &Watch, file: &File) -> u32 {
+    fn arm(&self, watch: &Watch) -> u32 {
         let enabled = watch.is_enabled();
         self.tried.store(false, SeqCst);
         self.phase
             .store(if enabled { phase::ARMED } else { phase::IDLE }, SeqCst);
         // Either a wake-up sees the phase, or the poll sees what it was about.
         fence(SeqCst);
-        u32::from(enabled && !self.sends && self.is_ready(file)) * KEVENT_RECV_DONE
+        u32::from(enabled && !self.sends && self.is_ready()) * KEVENT_RECV_DONE
     }
 
-    /// Gives the bytes moved and what was lost, or `EAGAIN`.
-    fn attempt(&self, file: &File, [buffer, len]: [u64; 2]) -> Result<(u32, u32)> {
+    /// Gives the bytes moved and what was lost, or `None` if a wake-up must come first.
+    #[inline(always)]
+    fn attempt(&self, file: &File, [buffer, len]: [u64; 2]) -> Result<Option<(u32, u32)>> {
         let socket = Socket::of(file)
             .filter(|_| param::transfers())
             .ok_or(EOPNOTSUPP)?;
         let (buffer, len) = (UserAddr::new(buffer), len as usize);
         self.tried.store(true, SeqCst);
         if !self.sends {
-            return socket.recv(buffer, len);
+            return match socket.recv(buffer, len) {
+                Err(error) if error == EAGAIN => Ok(None),
+                result => result.map(Some),
+            };
         }
-        // Some protocols only promise a wake-up for room once they have been polled.
+        // Some protocols only promise a wake-up for room once they have been polled. One that
+        // keeps polling writable and refusing will send none.
         for _ in 0..3 {
             match socket.send(buffer, len) {
-                Err(error) if error == EAGAIN && self.is_ready(file) => {}
-                result => return result.map(|sent| (sent, 0)),
+                Err(error) if error == EAGAIN && self.is_ready() => {}
+                Err(error) if error == EAGAIN => return Ok(None),
+                result => return result.map(|sent| Some((sent, 0))),
             }
         }
         Err(EAGAIN)
@@ -179,11 +186,13 @@ impl Errand for Transfer {
         };
         self.phase.store(phase::RUNNING, SeqCst);
         let (result, lost) = match self.attempt(&file, watch.ext()) {
-            Ok((moved, lost)) => (i64::from(moved), lost),
-            Err(error) if error == EAGAIN => {
+            Ok(Some((moved, lost))) => (i64::from(moved), lost),
+            Ok(None) => {
                 self.phase.store(phase::ARMED, SeqCst);
-                // Another thread may have dropped a wake-up that came while this was running.
-                if !self.tried.load(SeqCst) {
+                // A wake-up while this was running raised nothing. But a failed send can be its
+                // own cause of one, by freeing what it had allocated.
+                if !self.tried.swap(true, SeqCst) && self.is_ready() {
+                    self.tried.store(false, SeqCst);
                     watch.keep_pending();
                 }
                 return;
@@ -194,7 +203,7 @@ impl Errand for Transfer {
         if let Some(outcome) = outcome {
             let whole = result > 0 && result as u64 == watch.ext()[1];
             let quiet = whole && watch.has(KEVENT_REQ_SEND_QUIET);
-            outcome.done = true;
+            outcome.flags = KEVENT_RET_DONE;
             outcome.data = [KEVENT_SEND_DONE, if quiet { result as u32 } else { 0 }];
             if quiet {
                 self.phase.store(phase::IDLE, SeqCst);
@@ -239,23 +248,19 @@ impl Source for Node<Mover> {
         if transfer.phase.load(SeqCst) == phase::DONE {
             return Err(EBUSY);
         }
-        let file = transfer.socket.file().ok_or(ENOENT)?;
+        if transfer.socket.is_closed() {
+            return Err(ENOENT);
+        }
         self.watch.configure(record)?;
-        Ok(transfer.arm(&self.watch, &file))
+        Ok(transfer.arm(&self.watch))
     }
 
     fn peek(&self, _depth: u32) -> Peeked {
         let transfer = &*self.transfer;
-        let is_ready = || {
-            transfer
-                .socket
-                .file()
-                .is_some_and(|file| transfer.is_ready(&file))
-        };
         match transfer.phase.load(SeqCst) {
             phase::DONE => Peeked::Ready(1),
             phase::RUNNING => Peeked::Unknown,
-            _ => Peeked::one_if(self.is_due() && is_ready()),
+            _ => Peeked::one_if(self.is_due() && transfer.is_ready()),
         }
     }
 

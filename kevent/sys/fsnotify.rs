@@ -188,15 +188,16 @@ impl<T: Observer> Deref for Mark<T> {
 
 impl<T: Observer> Drop for Mark<T> {
     fn drop(&mut self) {
-        let _marks = MARKS.lock();
+        let marks = MARKS.lock();
         let users = &self.owner().users;
         users.set(users.get() - 1);
-        // SAFETY: `self` owns a reference. Destroying a mark that has been detached does nothing.
-        unsafe {
-            if users.get() == 0 {
-                c::kevent_mark_destroy(self.0.as_ptr());
-            }
-            c::kevent_mark_put(self.0.as_ptr());
+        if users.get() == 0 {
+            // SAFETY: `self` owns a reference. Destroying a detached mark does nothing.
+            unsafe { c::kevent_mark_destroy(self.0.as_ptr()) };
         }
+        // The last put can evict the inode, which may take as long as its filesystem likes.
+        drop(marks);
+        // SAFETY: `self` owns a reference.
+        unsafe { c::kevent_mark_put(self.0.as_ptr()) };
     }
 }

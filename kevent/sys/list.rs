@@ -78,9 +78,9 @@ impl<T: Linked> List<T> {
     ///
     /// `item` is in this list.
     pub(crate) unsafe fn after(&self, item: &T) -> Option<&T> {
-        let next = NonNull::new(next(item)).filter(|&next| Some(next) != self.first);
         // SAFETY: The links of a member lead to live members.
-        next.map(|next| unsafe { next.as_ref() })
+        let next = unsafe { &*next(item) };
+        (Some(next.into()) != self.first).then_some(next)
     }
 
     /// # Safety
@@ -96,9 +96,10 @@ impl<T: Linked> List<T> {
     /// `item` is in no list, and neither moves nor dies until it has been removed from this one.
     #[inline]
     pub(crate) unsafe fn push_back(&mut self, item: &T) {
-        match self.first().zip(self.last()) {
-            Some((first, last)) => {
-                join(last, item);
+        match self.first() {
+            Some(first) => {
+                // SAFETY: The links of a member lead to live members.
+                join(unsafe { &*prev(first) }, item);
                 join(item, first);
             }
             None => {

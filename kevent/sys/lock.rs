@@ -2,14 +2,13 @@
 
 //! Locks that the `kernel` crate does not offer.
 
-use super::c;
+use super::{c, to_result};
 use core::{
     cell::UnsafeCell,
     ops::{Deref, DerefMut},
 };
 use kernel::{
     bindings,
-    error::to_result,
     prelude::*,
     rbtree::RBTree,
     sync::LockClassKey,

@@ -3,6 +3,7 @@
 //! Wrappers for what the `kernel` crate lacks. Nothing here knows about queues or watches.
 
 pub(crate) mod array;
+pub(crate) mod block;
 pub(crate) mod cell;
 pub(crate) mod file;
 pub(crate) mod fsnotify;
@@ -14,6 +15,7 @@ pub(crate) mod signal;
 pub(crate) mod socket;
 pub(crate) mod task;
 pub(crate) mod timer;
+pub(crate) mod tree;
 pub(crate) mod user;
 pub(crate) mod wait;
 
@@ -33,6 +35,15 @@ pub(crate) mod c {
     use kernel::{bindings::*, ffi};
 
     include!(env!("KEVENT_BINDINGS"));
+}
+
+/// `kernel::error::to_result`, which is a call even when all is well.
+#[inline(always)]
+fn to_result(status: kernel::ffi::c_int) -> kernel::error::Result {
+    if status < 0 {
+        return Err(kernel::error::Error::from_errno(status));
+    }
+    Ok(())
 }
 
 /// The module parameters, which root may change at any time.

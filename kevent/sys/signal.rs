@@ -75,7 +75,7 @@ pub(crate) fn wait_queue() -> Head {
 
 /// Runs `wait` under another signal mask, if one is given. After `EINTR` the old mask comes back
 /// on the way out to userspace, when the signal has been delivered.
-#[inline]
+#[inline(always)]
 pub(crate) fn with_mask<R>(mask: Option<u64>, wait: impl FnOnce() -> Result<R>) -> Result<R> {
     if let Some(mask) = mask {
         // SAFETY: No precondition.

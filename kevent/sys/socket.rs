@@ -5,11 +5,12 @@
 use super::{
     c,
     file::{File, FileRef},
+    to_result,
     user::UserAddr,
     wait::Head,
 };
 use core::ptr::NonNull;
-use kernel::{bindings, error::to_result, prelude::*};
+use kernel::{bindings, prelude::*};
 
 /// The socket of an open file.
 #[derive(Clone, Copy)]
@@ -24,6 +25,19 @@ impl<'a> Socket<'a> {
         // SAFETY: The file is open.
         let socket = NonNull::new(unsafe { c::kevent_socket_of(file.as_ptr()) })?;
         Some(Self(socket, core::marker::PhantomData))
+    }
+
+    /// Its readiness. Sets `foreign` if the protocol uses a wait queue besides the socket's own.
+    #[inline(always)]
+    pub(crate) fn poll_and_check(self, key: u32, foreign: &mut bool) -> u32 {
+        // SAFETY: Its file is open.
+        unsafe { c::kevent_socket_probe(self.0.as_ptr(), key, foreign) }
+    }
+
+    pub(crate) fn uses_foreign_queues(self) -> bool {
+        let mut foreign = false;
+        self.poll_and_check(super::wait::poll::IN, &mut foreign);
+        foreign
     }
 
     pub(crate) fn listens(self) -> bool {
@@ -89,6 +103,13 @@ impl WeakSocket {
     pub(crate) fn file(&self) -> Option<FileRef> {
         // SAFETY: `__sock_release` clears `socket.file` during the file's release.
         unsafe { FileRef::upgrade(self.file_pointer()) }
+    }
+
+    /// Its readiness, unless it has closed. May sleep.
+    #[inline(always)]
+    pub(crate) fn poll(&self, key: u32) -> Option<u32> {
+        // SAFETY: The socket is in memory.
+        u32::try_from(unsafe { c::kevent_socket_poll(self.0.as_ptr(), key) }).ok()
     }
 
     pub(crate) fn is(&self, file: &File) -> bool {

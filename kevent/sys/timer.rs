@@ -54,7 +54,7 @@ impl Clock {
 
 /// The target of an [`HrTimer`].
 pub(crate) trait Expire: Sync {
-    /// Runs in softirq context. It may start the timer again with [`HrTimer::restart`].
+    /// Runs in softirq context.
     fn expire(&self);
 }
 
@@ -108,23 +108,12 @@ impl HrTimer {
         }
     }
 
-    /// Returns false, and does not run, if it finds that `deadline` has passed.
+    /// Starts it, or starts it over, also from its own [`Expire::expire`].
     ///
     /// # Safety
     ///
     /// The timer is bound.
-    #[inline]
-    pub(crate) unsafe fn start(&self, deadline: i64) -> bool {
-        // SAFETY: The caller's promise.
-        unsafe { bindings::hrtimer_start_range_ns_user(self.raw(), deadline, 0, MODE) }
-    }
-
-    /// Starts it from its own [`Expire::expire`]; [`Self::cancel`] still wins.
-    ///
-    /// # Safety
-    ///
-    /// The timer is bound.
-    pub(crate) unsafe fn restart(&self, deadline: i64) {
+    pub(crate) unsafe fn start(&self, deadline: i64) {
         // SAFETY: The caller's promise.
         unsafe { bindings::hrtimer_start_range_ns(self.raw(), deadline, 0, MODE) }
     }

@@ -2,9 +2,9 @@
 
 //! The caller's memory. Unlike `kernel::uaccess`, this says how far a failed copy got.
 
-use super::c;
+use super::{c, to_result};
 use core::{mem::MaybeUninit, ptr, slice};
-use kernel::{bindings, error::to_result, prelude::*};
+use kernel::{bindings, prelude::*};
 
 /// A type that can cross to and from userspace.
 ///

@@ -3,7 +3,7 @@
 //! What all the watches of one open file share: its wait-queue entries, and a way to know that it
 //! is still open.
 
-use super::shared::Subscribers;
+use super::subscribers::Subscribers;
 use crate::{
     abi::*,
     queue::{Class, Relay},
@@ -220,11 +220,7 @@ pub(super) struct AnchorRef(Arc<Anchor>);
 
 impl AnchorRef {
     pub(super) fn new(file: &File) -> Result<Self> {
-        let mut foreign = false;
-        if let Some(socket) = Socket::of(file) {
-            let own = WeakSocket::new(socket).wait_queue();
-            file.poll_and_register(poll::READINESS, &mut |head| foreign |= head != own);
-        }
+        let foreign = Socket::of(file).is_some_and(Socket::uses_foreign_queues);
         let node = RBTreeNodeReservation::new(GFP_KERNEL_ACCOUNT)?;
 
         let mut anchors = ANCHORS.lock();
@@ -274,6 +270,14 @@ impl AnchorRef {
             unsafe { hook.attach(head, &*self.0) };
         }
         Ok(())
+    }
+}
+
+impl Clone for AnchorRef {
+    fn clone(&self) -> Self {
+        let _anchors = ANCHORS.lock();
+        self.users.set(self.users.get() + 1);
+        Self(self.0.clone())
     }
 }
 

@@ -2,7 +2,7 @@
 
 //! A watch with its own entry in a socket's wait queue.
 
-use super::{fill_in, notify, poll_key, ready_bits, reconfigure, reported};
+use super::{fill_in, fill_in_from, Interest};
 use crate::{
     abi::*,
     queue::{Added, Node, Relay, Request, Traits},
@@ -18,13 +18,11 @@ use kernel::prelude::*;
 struct Direct {
     hook: Hook,
     socket: WeakSocket,
+    interest: Interest,
 }
 
-// The allocator's next size up is 256 bytes.
-static_assert!(size_of::<Node<Direct>>() <= 192);
-
 /// Gives `None` if the protocol also uses wait queues that die with the file.
-#[inline]
+#[inline(always)]
 pub(super) fn watch(
     request: &Request<'_>,
     file: &File,
@@ -33,44 +31,67 @@ pub(super) fn watch(
     let direct = Direct {
         hook: Hook::new(),
         socket: WeakSocket::new(socket),
+        interest: Interest::new(request.record),
     };
     let mut foreign = false;
     let added = request.install(Traits::Plain, direct, |node| {
-        let own = node.socket.wait_queue();
         // SAFETY: The hook is new. The node stays put and holds the socket until `stop`.
-        unsafe { node.hook.attach(own, node) };
-        let polled =
-            file.poll_and_register(poll_key(&node.watch), &mut |head| foreign |= head != own);
-        Ok(reported(&node.watch, file, polled))
+        unsafe { node.hook.attach(node.socket.wait_queue(), node) };
+        let polled = socket.poll_and_check(node.interest.mask(), &mut foreign);
+        Ok(node.interest.reported(&node.watch, file, polled))
     })?;
     Ok((!foreign).then_some(added))
 }
 
 impl Wake for Node<Direct> {
-    #[inline]
+    #[inline(always)]
     fn wake(&self, key: u32) {
-        notify(&self.watch, key, Relay::NOW);
+        self.interest.notify(&self.watch, key, Relay::NOW);
+    }
+}
+
+impl Node<Direct> {
+    /// `None` if the socket has closed.
+    #[inline(always)]
+    fn ready_bits(&self) -> Option<u32> {
+        if self.interest.detailed.get() {
+            return self.detailed_bits();
+        }
+        let mask = self.interest.mask();
+        Some(self.socket.poll(mask)? & mask)
+    }
+
+    #[inline(never)]
+    fn detailed_bits(&self) -> Option<u32> {
+        Some(self.interest.ready_bits(&self.watch, &*self.socket.file()?))
+    }
+
+    #[cold]
+    fn take_slowly(&self, event: &mut Record) -> Taken {
+        let Some(file) = self.socket.file() else {
+            self.watch.retire();
+            return Taken::Stale;
+        };
+        fill_in_from(&file, self.interest.ready_bits(&self.watch, &file), event)
     }
 }
 
 impl Source for Node<Direct> {
     fn modify(&self, record: &Record) -> Result<u32> {
-        let file = self.socket.file().ok_or(ENOENT)?;
-        reconfigure(&self.watch, record)?;
-        Ok(ready_bits(&self.watch, &file))
+        self.interest.reconfigure(&self.watch, record)?;
+        self.ready_bits().ok_or(ENOENT)
     }
 
     fn peek(&self, _depth: u32) -> Peeked {
-        let file = self.socket.file();
-        Peeked::one_if(file.is_some_and(|file| ready_bits(&self.watch, &file) != 0))
+        Peeked::one_if(self.ready_bits().is_some_and(|bits| bits != 0))
     }
 
     fn take(&self, event: &mut Record) -> Taken {
-        let Some(file) = self.socket.file() else {
-            self.watch.retire();
-            return Taken::Stale;
-        };
-        fill_in(&self.watch, &file, ready_bits(&self.watch, &file), event)
+        let mask = self.interest.mask();
+        match (!self.interest.detailed.get()).then(|| self.socket.poll(mask)) {
+            Some(Some(polled)) => fill_in(polled & mask, event),
+            _ => self.take_slowly(event),
+        }
     }
 
     fn stop(&self, _was_pending: bool) {

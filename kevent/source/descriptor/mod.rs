@@ -14,6 +14,7 @@ mod anchor;
 mod direct;
 mod nested;
 mod shared;
+mod subscribers;
 
 pub(super) use self::anchor::ANCHORS;
 
@@ -21,8 +22,8 @@ use super::{socket, After, Taken};
 use crate::{
     abi::*,
     device,
-    queue::{Added, Relay, Request, Watch},
-    sys::{file::File, socket::Socket, wait::poll},
+    queue::{Added, Relay, Request, RingMode, Watch},
+    sys::{cell::Once, file::File, socket::Socket, wait::poll},
 };
 use core::sync::atomic::{fence, Ordering};
 use kernel::prelude::*;
@@ -37,7 +38,7 @@ pub(super) fn watch(request: &Request<'_>, file: &File) -> Result<Added> {
     }
 }
 
-#[inline]
+#[inline(always)]
 pub(super) fn watch_socket(
     request: &Request<'_>,
     file: &File,
@@ -51,72 +52,113 @@ pub(super) fn watch_socket(
     shared::watch(request, file)
 }
 
-/// The `poll` bits that matter to a watch.
-#[inline]
-fn interest(watch: &Watch) -> u32 {
-    let event = watch.event();
-    let accept = if event & KEVENT_SOCKET_ACCEPT != 0 {
-        poll::IN
-    } else {
-        0
-    };
-    event & poll::READINESS | accept | poll::ERR | poll::HUP
+/// A watch's settings in the terms of `poll`, worked out once. Written under `table`.
+struct Interest {
+    /// The bits that matter.
+    mask: Once<u32>,
+    /// Those of them that an eager ring may be told without a check.
+    hints: Once<u16>,
+    /// Its events need more than the result of `poll`.
+    detailed: Once<bool>,
+    every_time: Once<bool>,
 }
 
-/// The key to poll with. A pipe announces every write only once it has seen `ET`.
-#[inline]
-fn poll_key(watch: &Watch) -> u32 {
-    let every_time = watch.has(KEVENT_REQ_ET | KEVENT_REQ_WAKEUP_ONE);
-    interest(watch) | if every_time { poll::ET } else { 0 }
-}
-
-/// The bits that the watch reports, given the result of a poll.
-#[inline]
-fn reported(watch: &Watch, file: &File, polled: u32) -> u32 {
-    let bits = polled & interest(watch);
-    if watch.event() & KEVENT_SOCKET_ACCEPT != 0 {
-        return socket::refine(watch, file, bits);
+impl Interest {
+    #[inline(always)]
+    fn new(record: &Record) -> Self {
+        let accept = if record.event & KEVENT_SOCKET_ACCEPT != 0 {
+            poll::IN
+        } else {
+            0
+        };
+        let detailed = socket::needs_detail(record);
+        let edge = record.has(KEVENT_REQ_ET | KEVENT_REQ_ONESHOT | KEVENT_REQ_DISPATCH);
+        Self {
+            mask: Once::new(record.event & poll::READINESS | accept | poll::ERR | poll::HUP),
+            hints: Once::new(if edge && !detailed {
+                (poll::READ | poll::WRITE) as u16
+            } else {
+                0
+            }),
+            detailed: Once::new(detailed),
+            every_time: Once::new(record.has(KEVENT_REQ_ET | KEVENT_REQ_WAKEUP_ONE)),
+        }
     }
-    bits
+
+    #[inline(always)]
+    fn mask(&self) -> u32 {
+        self.mask.get()
+    }
+
+    /// The key to poll with. A pipe announces every write only once it has seen `ET`.
+    fn key(&self) -> u32 {
+        self.mask() | if self.every_time.get() { poll::ET } else { 0 }
+    }
+
+    /// The first half of a MODIFY, after which the caller polls.
+    #[inline(always)]
+    fn reconfigure(&self, watch: &Watch, record: &Record) -> Result {
+        if !watch.has_settings_of(record) {
+            self.set(record);
+        }
+        watch.configure(record)?;
+        // Either a wake-up sees the new interest, or the poll sees what it was about.
+        fence(Ordering::SeqCst);
+        Ok(())
+    }
+
+    #[inline(never)]
+    fn set(&self, record: &Record) {
+        let new = Self::new(record);
+        self.mask.set(new.mask.get());
+        self.hints.set(new.hints.get());
+        self.detailed.set(new.detailed.get());
+        self.every_time.set(new.every_time.get());
+    }
+
+    /// The bits that the watch reports, given the result of a poll.
+    #[inline(always)]
+    fn reported(&self, watch: &Watch, file: &File, polled: u32) -> u32 {
+        let bits = polled & self.mask();
+        if self.detailed.get() {
+            return socket::refine(watch, file, bits);
+        }
+        bits
+    }
+
+    fn ready_bits(&self, watch: &Watch, file: &File) -> u32 {
+        self.reported(watch, file, file.poll(self.key()))
+    }
+
+    /// Passes a wake-up on to the watch, if it may concern it.
+    #[inline(always)]
+    fn notify(&self, watch: &Watch, key: u32, relay: Relay) {
+        let hit = key & self.mask();
+        if hit == 0 {
+            if key & poll::READINESS == 0 {
+                watch.raise(relay);
+            }
+        } else if watch.queue().ring_is(RingMode::Eager) && hit & !u32::from(self.hints.get()) == 0
+        {
+            watch.hint(hit, relay);
+        } else {
+            watch.raise(relay);
+        }
+    }
 }
 
-#[inline]
-fn ready_bits(watch: &Watch, file: &File) -> u32 {
-    reported(watch, file, file.poll(poll_key(watch)))
-}
-
-/// The first half of a MODIFY, after which the caller polls.
-#[inline]
-fn reconfigure(watch: &Watch, record: &Record) -> Result {
-    watch.configure(record)?;
-    // Either a wake-up sees the new interest, or the poll sees what it was about.
-    fence(Ordering::SeqCst);
-    Ok(())
-}
-
-#[inline]
-fn fill_in(watch: &Watch, file: &File, bits: u32, event: &mut Record) -> Taken {
+#[inline(always)]
+fn fill_in(bits: u32, event: &mut Record) -> Taken {
     if bits == 0 {
         return Taken::Stale;
     }
     event.event = bits;
-    if watch.has(KEVENT_REQ_SOCKET_COUNT) {
-        event.ret_data[0] = socket::count(file);
-    }
     Taken::Event(After::Recheck)
 }
 
-/// Passes a wake-up on to a watch that it may concern.
-#[inline]
-fn notify(watch: &Watch, key: u32, relay: Relay) {
-    let hit = key & interest(watch);
-    if (hit == 0 && key & poll::READINESS != 0) || !watch.is_enabled() {
-        return;
+fn fill_in_from(file: &File, bits: u32, event: &mut Record) -> Taken {
+    if bits != 0 && event.has(KEVENT_REQ_SOCKET_COUNT) {
+        event.ret_data[0] = socket::count(file);
     }
-    let is_hint = hit != 0 && hit & !(poll::READ | poll::WRITE) == 0;
-    if watch.takes_hints() && is_hint && !socket::needs_detail(watch) {
-        watch.hint(hit, relay);
-    } else {
-        watch.raise(relay);
-    }
+    fill_in(bits, event)
 }

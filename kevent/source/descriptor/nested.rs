@@ -2,23 +2,33 @@
 
 //! A watch of another queue.
 
-use super::{interest, notify, reconfigure};
+use super::{fill_in, Interest};
 use crate::{
     abi::*,
     device,
-    queue::{Added, Class, Edge, Node, Queue, Relay, Request, Traits},
-    source::{After, Peeked, Source, Taken},
+    queue::{Added, Class, Edge, Node, Queue, Readable, Relay, Request, Traits},
+    source::{Peeked, Source, Taken},
     sys::{
         file::File,
         wait::{poll, Hook, Wake},
     },
 };
-use core::ptr;
+use core::{
+    ptr,
+    sync::atomic::{AtomicBool, Ordering::SeqCst},
+};
 use kernel::{prelude::*, sync::Arc};
 
 struct Nested {
     hook: Hook,
     inner: Arc<Queue>,
+    interest: Interest,
+    extra: KBox<Extra>,
+}
+
+struct Extra {
+    /// The inner queue has woken since the watch last had an event for some other thread.
+    news: AtomicBool,
     _edge: Edge,
 }
 
@@ -26,13 +36,20 @@ pub(super) fn watch(request: &Request<'_>, inner: Arc<Queue>) -> Result<Added> {
     check(request.record)?;
     let nested = Nested {
         hook: Hook::new(),
-        _edge: Edge::new(request.queue, &inner)?,
+        interest: Interest::new(request.record),
+        extra: KBox::new(
+            Extra {
+                news: AtomicBool::new(false),
+                _edge: Edge::new(request.queue, &inner)?,
+            },
+            GFP_KERNEL_ACCOUNT,
+        )?,
         inner,
     };
     request.install(Traits::Plain, nested, |node| {
         // SAFETY: The hook is new. The node stays put and holds the inner queue until `stop`.
         unsafe { node.hook.attach(node.inner.wait_queue(), node) };
-        Ok(node.look(0).0)
+        Ok(node.ready_bits())
     })
 }
 
@@ -43,19 +60,28 @@ fn check(record: &Record) -> Result {
 }
 
 impl Node<Nested> {
-    /// The ready bits, and whether the watch has just inherited another priority.
-    fn look(&self, depth: u32) -> (u32, bool) {
-        match self
-            .inner
-            .readable(depth)
-            .filter(|_| !self.inner.is_closed())
-        {
-            Some(top) => (
-                poll::READ & interest(&self.watch),
-                self.inherit(top, Relay::NOW),
-            ),
-            None => (0, false),
+    fn bits(&self) -> u32 {
+        poll::READ & self.interest.mask()
+    }
+
+    fn look(&self, depth: u32) -> Readable {
+        if self.bits() == 0 || self.inner.is_closed() {
+            return Readable::No;
         }
+        self.inner.readable(depth)
+    }
+
+    fn ready_bits(&self) -> u32 {
+        self.extra.news.store(true, SeqCst);
+        match self.look(0) {
+            Readable::Yes(top) => {
+                self.inherit(top, Relay::NOW);
+                return self.bits();
+            }
+            Readable::ForOthers => self.watch.raise(Relay::NOW),
+            Readable::No => {}
+        }
+        0
     }
 
     fn inherit(&self, priority: u8, relay: Relay) -> bool {
@@ -71,29 +97,36 @@ impl Wake for Node<Nested> {
         }
         let relay = Relay::through(&self.inner).keyed(key);
         self.inherit(self.inner.announced_priority(), relay);
-        notify(&self.watch, key, relay);
+        self.extra.news.store(true, SeqCst);
+        self.interest.notify(&self.watch, key, relay);
     }
 }
 
 impl Source for Node<Nested> {
     fn modify(&self, record: &Record) -> Result<u32> {
         check(record)?;
-        reconfigure(&self.watch, record)?;
-        Ok(self.look(0).0)
+        self.interest.reconfigure(&self.watch, record)?;
+        Ok(self.ready_bits())
     }
 
     fn peek(&self, depth: u32) -> Peeked {
-        Peeked::one_if(self.look(depth).0 != 0)
+        match self.look(depth) {
+            Readable::Yes(top) => {
+                self.inherit(top, Relay::NOW);
+                Peeked::Ready(1)
+            }
+            Readable::ForOthers => Peeked::Unknown,
+            Readable::No => Peeked::Stale,
+        }
     }
 
     fn take(&self, event: &mut Record) -> Taken {
         match self.look(0) {
-            (0, _) => Taken::Stale,
-            (_, true) => Taken::Moved,
-            (bits, false) => {
-                event.event = bits;
-                Taken::Event(After::Recheck)
-            }
+            Readable::Yes(top) if self.inherit(top, Relay::NOW) => Taken::Moved,
+            Readable::Yes(_) => fill_in(self.bits(), event),
+            Readable::ForOthers if self.extra.news.swap(false, SeqCst) => Taken::Foreign,
+            Readable::ForOthers => Taken::StillForeign,
+            Readable::No => Taken::Stale,
         }
     }
 

@@ -1,28 +1,27 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A watch that hears of its file through an anchor, and the turns of `KEVENT_REQ_WAKEUP_ONE`.
+//! A watch that hears of its file through an anchor.
 
-use super::{
-    anchor::AnchorRef, fill_in, interest, notify, poll_key, ready_bits, reconfigure, reported,
-};
+use super::{anchor::AnchorRef, fill_in_from, Interest};
 use crate::{
     abi::*,
-    queue::{Added, Class, Node, Relay, Request, Traits},
+    queue::{Added, Node, Relay, Request, Traits},
     source::{Peeked, Source, Taken},
     sys::{
         cell::Once,
         file::File,
-        list::{Link, Linked, List},
+        list::{Link, Linked},
         wait::poll,
     },
 };
-use core::ptr::NonNull;
 use kernel::prelude::*;
 
 /// It is among its anchor's subscribers from its start to [`Source::stop`].
-struct Shared {
+pub(super) struct Shared {
     anchor: AnchorRef,
     link: Link<Node<Shared>>,
+    pub(super) interest: Interest,
+    pub(super) takes_turns: Once<bool>,
     /// It was given a turn that no delivery has looked at yet.
     turn: Once<bool>,
 }
@@ -35,121 +34,36 @@ unsafe impl Linked for Node<Shared> {
 }
 
 pub(super) fn watch(request: &Request<'_>, file: &File) -> Result<Added> {
+    subscribe(request, file, AnchorRef::new(file)?)
+}
+
+fn subscribe(request: &Request<'_>, file: &File, anchor: AnchorRef) -> Result<Added> {
     let shared = Shared {
-        anchor: AnchorRef::new(file)?,
+        anchor,
         link: Link::default(),
+        interest: Interest::new(request.record),
+        takes_turns: Once::new(false),
         turn: Once::new(false),
     };
     request.install(Traits::Plain, shared, |node| {
         node.anchor.subscribers.with(|all| {
             // SAFETY: The node is new, and stays put until `stop` has removed it.
-            unsafe { all.list.push_back(node) }
-        });
-        let polled = node.anchor.hook_and_poll(file, poll_key(&node.watch))?;
-        Ok(node.start_over(reported(&node.watch, file, polled)))
+            unsafe {
+                all.add(node);
+                all.set_takes_turns(node, request.record.has(KEVENT_REQ_WAKEUP_ONE))
+            }
+        })?;
+        let polled = node.anchor.hook_and_poll(file, node.interest.key())?;
+        Ok(node.start_over(node.interest.reported(&node.watch, file, polled)))
     })
 }
 
-/// The watches of one anchor. Whoever has had a turn goes to the back.
-pub(super) struct Subscribers {
-    list: List<Node<Shared>>,
-    /// The address of the level watch that answers for `claimed` while those bits stay ready.
-    claimant: usize,
-    claimed: u32,
-}
-
-impl Subscribers {
-    pub(super) fn new() -> Self {
-        Self {
-            list: List::new(),
-            claimant: 0,
-            claimed: 0,
-        }
-    }
-
-    pub(super) fn retire(&self) {
-        self.list.iter().for_each(|node| node.watch.retire());
-    }
-
-    pub(super) fn wake(&mut self, key: u32, class: Option<Class>, relay: Relay) {
-        let for_all = key & poll::READINESS == 0 || key & (poll::ERR | poll::HUP) != 0;
-        let mut by_turns = false;
-        for node in self.list.iter() {
-            if let Some(class) = class {
-                node.watch.supply(class, relay);
-            }
-            if for_all || !node.watch.has(KEVENT_REQ_WAKEUP_ONE) {
-                node.turn.set(true);
-                notify(&node.watch, key, relay);
-            } else {
-                by_turns = true;
-            }
-        }
-        if by_turns {
-            self.give_turns(key & poll::READINESS, key, relay);
-        }
-    }
-
-    /// Readies one wake-one watch for each of `bits`, telling it `key`.
-    fn give_turns(&mut self, mut bits: u32, key: u32, relay: Relay) {
-        while let Some((chosen, asleep)) = self.choose(bits) {
-            // SAFETY: It is in the list, and only leaves it under the lock that the caller holds.
-            let node = unsafe {
-                self.list.move_to_back(chosen.as_ref());
-                chosen.as_ref()
-            };
-            let as_epoll = node.watch.has(KEVENT_REQ_POLL_EPOLL);
-            let claims = asleep && node.watch.is_level() && !as_epoll;
-            self.claimant = node.watch.address();
-            self.claimed = if claims { interest(&node.watch) } else { 0 };
-            node.turn.set(true);
-            notify(&node.watch, key, relay);
-            if as_epoll && !asleep {
-                // epoll does not stop before it has woken somebody.
-                let others = self
-                    .candidates(bits)
-                    .filter(|other| other.watch.address() != self.claimant);
-                others
-                    .filter(|other| other.watch.has(KEVENT_REQ_POLL_EPOLL))
-                    .for_each(|other| notify(&other.watch, key, relay));
-            }
-            bits &= !with_synonyms(interest(&node.watch));
-        }
-    }
-
-    fn candidates(&self, bits: u32) -> impl Iterator<Item = &Node<Shared>> {
-        self.list.iter().filter(move |node| {
-            let watch = &node.watch;
-            watch.has(KEVENT_REQ_WAKEUP_ONE) && watch.is_enabled() && interest(watch) & bits != 0
-        })
-    }
-
-    /// Whose turn it is, and whether a thread is asleep on its queue.
-    fn choose(&self, bits: u32) -> Option<(NonNull<Node<Shared>>, bool)> {
-        let asleep = self
-            .candidates(bits)
-            .find(|node| node.watch.queue().has_sleeper());
-        let chosen = asleep
-            .or_else(|| self.candidates(bits).find(|node| !node.watch.is_pending()))
-            .or_else(|| self.candidates(bits).next())?;
-        Some((chosen.into(), asleep.is_some()))
-    }
-
-    /// Ends any claim of `node`, and gives another watch the turn that it held for `bits`.
-    fn pass_on(&mut self, node: &Node<Shared>, bits: u32) {
-        if self.claimant == node.watch.address() {
-            self.claimed = 0;
-        }
-        self.give_turns(bits & !(poll::ERR | poll::HUP), 0, node.anchor.relay);
-    }
-}
-
-fn with_synonyms(bits: u32) -> u32 {
-    let both = |pair: u32| if bits & pair != 0 { pair } else { 0 };
-    bits | both(poll::READ) | both(poll::WRITE)
-}
-
 impl Node<Shared> {
+    pub(super) fn give_turn(&self, key: u32, relay: Relay) {
+        self.turn.set(true);
+        self.interest.notify(&self.watch, key, relay);
+    }
+
     /// Ends an ADD or a MODIFY that found `bits` ready.
     fn start_over(&self, bits: u32) -> u32 {
         if bits != 0 {
@@ -165,35 +79,26 @@ impl Node<Shared> {
             .is_some_and(|class| self.watch.supply(class, self.anchor.relay))
     }
 
-    /// The bits for which the watch holds a turn.
-    fn held(&self, pending: bool) -> u32 {
-        let holds = self.watch.has(KEVENT_REQ_WAKEUP_ONE) && (pending || self.turn.get());
-        if holds {
-            interest(&self.watch)
-        } else {
-            0
-        }
-    }
-
     /// The ready bits, unless the watch has no turn and another answers for them all.
     fn look(&self, file: &File, turn: bool) -> u32 {
-        let polled = ready_bits(&self.watch, file);
-        if turn || !self.watch.has(KEVENT_REQ_WAKEUP_ONE) {
-            return polled;
+        let ready = self.interest.ready_bits(&self.watch, file);
+        if turn || !self.takes_turns.get() {
+            return ready;
         }
-        let bits = if polled & KEVENT_SOCKET_ACCEPT != 0 {
-            polled | poll::IN
+        let accept = if ready & KEVENT_SOCKET_ACCEPT != 0 {
+            poll::IN
         } else {
-            polled
-        };
-        let yields = self.anchor.subscribers.with(|all| {
-            all.claimant != self.watch.address() && bits & poll::READINESS & !all.claimed == 0
-        });
-        if yields {
             0
-        } else {
-            polled
+        };
+        let bits = ready & poll::READINESS | accept;
+        if self
+            .anchor
+            .subscribers
+            .with(|all| all.is_claimed_from(self, bits))
+        {
+            return 0;
         }
+        ready
     }
 
     /// Lends the file, or ends all its watches if it has closed.
@@ -204,33 +109,49 @@ impl Node<Shared> {
         }
         result
     }
+
+    fn modify_open(&self, file: &File, record: &Record) -> Result<u32> {
+        let subscribers = &self.anchor.subscribers;
+        let (took, takes) = (self.takes_turns.get(), record.has(KEVENT_REQ_WAKEUP_ONE));
+        // What can fail comes first.
+        if record.event & !self.watch.event() != 0 {
+            self.anchor
+                .hook_and_poll(file, record.event | poll::ERR | poll::HUP)?;
+        }
+        if took != takes {
+            // SAFETY: It has been a subscriber since it started.
+            subscribers.with(|all| unsafe { all.set_takes_turns(self, takes) })?;
+        }
+        let (before, was_pending) = (self.interest.mask(), self.watch.is_pending());
+        self.interest.reconfigure(&self.watch, record)?;
+        if took {
+            // A turn can have been given up to now, so it is read under the lock.
+            subscribers.with(|all| {
+                let held = if was_pending || self.turn.get() {
+                    before
+                } else {
+                    0
+                };
+                let kept = if self.watch.is_enabled() {
+                    self.interest.mask()
+                } else {
+                    0
+                };
+                self.turn.set(false);
+                all.pass_on(self, held & !kept, self.anchor.relay);
+            });
+        }
+        Ok(self.start_over(self.interest.ready_bits(&self.watch, file)))
+    }
 }
 
 impl Source for Node<Shared> {
     fn modify(&self, record: &Record) -> Result<u32> {
-        if record.has(KEVENT_REQ_POLL_EPOLL) && self.watch.has(KEVENT_REQ_WAKEUP_ONE) {
+        if record.has(KEVENT_REQ_POLL_EPOLL) && self.takes_turns.get() {
             return Err(EINVAL);
         }
-        let modify = |file: &File| {
-            // Hooking is what can fail, so it comes first, and only if new bits may need it.
-            if record.event & !self.watch.event() != 0 {
-                self.anchor
-                    .hook_and_poll(file, record.event | poll::ERR | poll::HUP)?;
-            }
-            let held = self.held(self.watch.is_pending());
-            reconfigure(&self.watch, record)?;
-            let kept = if self.watch.is_enabled() {
-                interest(&self.watch)
-            } else {
-                0
-            };
-            self.anchor
-                .subscribers
-                .with(|all| all.pass_on(self, held & !kept));
-            self.turn.set(false);
-            Ok(self.start_over(ready_bits(&self.watch, file)))
-        };
-        self.with_file(modify).unwrap_or(Err(ENOENT))
+        self.with_file(|file| self.modify_open(file, record))
+            .unwrap_or(Err(ENOENT))
     }
 
     fn peek(&self, _depth: u32) -> Peeked {
@@ -251,7 +172,7 @@ impl Source for Node<Shared> {
         }
         let turn = self.turn.get();
         self.turn.set(false);
-        let take = |file: &File| fill_in(&self.watch, file, self.look(file, turn), event);
+        let take = |file: &File| fill_in_from(file, self.look(file, turn), event);
         self.with_file(take).unwrap_or(Taken::Stale)
     }
 
@@ -261,16 +182,21 @@ impl Source for Node<Shared> {
 
     fn stop(&self, was_pending: bool) {
         self.anchor.subscribers.with(|all| {
-            // SAFETY: It has been in this list since it started.
-            unsafe { all.list.remove(self) };
-            all.pass_on(self, self.held(was_pending));
+            let holds = self.takes_turns.get() && (was_pending || self.turn.get());
+            // SAFETY: It has been a subscriber since it started.
+            unsafe { all.remove(self) };
+            all.pass_on(
+                self,
+                if holds { self.interest.mask() } else { 0 },
+                self.anchor.relay,
+            );
         });
     }
 
     fn copy(&self, request: &Request<'_>) -> Result<Option<Added>> {
-        self.anchor
-            .with_file(|file| super::watch(request, file))
-            .transpose()
+        // A second anchor on a held file would take the first one's reference for a user's.
+        let copy = |file: &File| subscribe(request, file, self.anchor.clone());
+        self.anchor.with_file(copy).transpose()
     }
 
     fn is_closed(&self) -> bool {

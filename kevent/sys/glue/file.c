@@ -104,6 +104,49 @@ struct wait_queue_head *kevent_socket_wait(struct socket *sock)
 	return &sock->wq.wait;
 }
 
+/* sock_poll() without busy polling. */
+static u32 poll_socket(struct file *file, struct socket *sock, poll_table *table)
+{
+	const struct proto_ops *ops = READ_ONCE(sock->ops);
+
+	return ops->poll ? (__force u16)ops->poll(file, sock, table) : 0;
+}
+
+/* For a socket whose inode is held. Returns -1 if its file has closed. */
+int kevent_socket_poll(struct socket *sock, u32 key)
+{
+	poll_table table = { ._key = (__force __poll_t)key };
+	struct file *file = get_file_active(&sock->file);
+	u32 mask;
+
+	if (!file)
+		return -1;
+	mask = poll_socket(file, sock, &table);
+	kevent_file_put(file);
+	return mask;
+}
+
+struct probe {
+	poll_table table;
+	wait_queue_head_t *own;
+	bool *foreign;
+};
+
+static void probe_queue(struct file *file, wait_queue_head_t *head, poll_table *table)
+{
+	struct probe *probe = container_of(table, struct probe, table);
+
+	if (head != probe->own)
+		*probe->foreign = true;
+}
+
+u32 kevent_socket_probe(struct socket *sock, u32 key, bool *foreign)
+{
+	struct probe probe = { { probe_queue, (__force __poll_t)key }, &sock->wq.wait, foreign };
+
+	return poll_socket(sock->file, sock, &probe.table);
+}
+
 bool kevent_socket_listens(struct socket *sock)
 {
 	return sock->sk && READ_ONCE(sock->sk->sk_state) == TCP_LISTEN;

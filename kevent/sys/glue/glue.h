@@ -74,6 +74,8 @@ struct socket *kevent_socket_of(struct file *file);
 struct inode *kevent_socket_inode(struct socket *sock);
 struct file **kevent_socket_file(struct socket *sock);
 struct wait_queue_head *kevent_socket_wait(struct socket *sock);
+int kevent_socket_poll(struct socket *sock, u32 key);
+u32 kevent_socket_probe(struct socket *sock, u32 key, bool *foreign);
 bool kevent_socket_listens(struct socket *sock);
 int kevent_socket_count(struct socket *sock);
 int kevent_socket_send(struct socket *sock, void __user *buf, size_t len);

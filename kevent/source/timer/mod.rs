@@ -5,16 +5,22 @@
 //! A timer that has fired stays off until its event is delivered, and the expirations in between
 //! are worked out then. So no period costs more interrupts than the reader takes events.
 
+mod alarm;
+
+pub(super) use self::alarm::Alarms;
+
+use self::alarm::Alarm;
 use super::{After, Kind, Maker, Peeked, Source, Taken};
 use crate::{
     abi::*,
-    queue::{Added, Node, Request, Traits},
+    queue::{Added, Node, Queue, Relay, Request, Traits},
     sys::{
         cell::Once,
-        timer::{Clock, Expire, HrTimer},
+        timer::Clock,
+        tree::{Branch, Timed},
     },
 };
-use core::sync::atomic::{AtomicBool, Ordering};
+use core::sync::atomic::{AtomicBool, AtomicPtr, Ordering};
 use kernel::prelude::*;
 
 pub(super) const KIND: Kind = Kind {
@@ -31,6 +37,7 @@ const MIN_EAGER_PERIOD: u64 = 50_000;
 /// When a timer fires.
 #[derive(Clone, Copy)]
 struct Schedule {
+    clock: Clock,
     deadline: i64,
     period: u64,
     /// How far the caller's clock is ahead of the host's.
@@ -40,7 +47,7 @@ struct Schedule {
 }
 
 /// The clock that a timer reports, and the one that it runs on.
-#[inline]
+#[inline(always)]
 fn clocks(has: impl Fn(u32) -> bool) -> (Clock, Clock) {
     match (
         has(KEVENT_REQ_TIMER_REALTIME),
@@ -54,7 +61,7 @@ fn clocks(has: impl Fn(u32) -> bool) -> (Clock, Clock) {
 }
 
 impl Schedule {
-    #[inline]
+    #[inline(always)]
     fn of(record: &Record) -> Result<Self> {
         if record.has(KEVENT_REQ_TIMER_REALTIME) && record.has(KEVENT_REQ_TIMER_BOOTTIME) {
             return Err(EINVAL);
@@ -75,6 +82,7 @@ impl Schedule {
             base.after(time)
         };
         Ok(Self {
+            clock: base,
             deadline,
             period,
             offset: shown.offset(),
@@ -83,36 +91,71 @@ impl Schedule {
     }
 }
 
-/// The fields belong to the callback while the timer runs, and otherwise to the holder of `table`.
+/// The fields belong to the alarm while the timer runs, and otherwise to the holder of `table`.
 struct Timer {
-    /// Bound from the start of the watch on.
-    timer: HrTimer,
+    /// One of the queue's alarms, and the only one that it may be running on.
+    alarm: AtomicPtr<Alarm>,
+    branch: Branch,
     /// The first expiration that has not been counted, or `i64::MAX`.
     deadline: Once<i64>,
     period: Once<u64>,
     offset: Once<i64>,
-    fired: AtomicBool,
     fired_at: Once<u32>,
     /// Expirations counted but not delivered.
     owed: Once<u32>,
+    fired: AtomicBool,
+    running: Once<bool>,
+}
+
+// SAFETY: That is its offset.
+unsafe impl Timed for Node<Timer> {
+    const BRANCH: usize = Self::SOURCE + core::mem::offset_of!(Timer, branch);
+
+    #[inline(always)]
+    fn deadline(&self) -> i64 {
+        self.deadline.get()
+    }
 }
 
 fn add(request: &Request<'_>) -> Result<Added> {
     install(request, Schedule::of(request.record)?, 0)
 }
 
-#[inline]
+/// # Safety
+///
+/// The caller holds the queue's `table`.
+#[inline(always)]
+unsafe fn alarm_of(queue: &Queue, clock: Clock) -> Result<*mut Alarm> {
+    // SAFETY: The caller's promise.
+    Ok(unsafe { queue.commons() }.alarms.on(clock)?.as_ptr())
+}
+
+#[inline(always)]
 fn install(request: &Request<'_>, schedule: Schedule, owed: u32) -> Result<Added> {
     let timer = Timer {
-        timer: HrTimer::new(),
-        deadline: Once::new(0),
-        period: Once::new(0),
-        offset: Once::new(0),
-        fired: AtomicBool::new(false),
+        // SAFETY: A request is only made with `table` held.
+        alarm: AtomicPtr::new(unsafe { alarm_of(request.queue, schedule.clock) }?),
+        branch: Branch::new(),
+        deadline: Once::new(schedule.deadline),
+        period: Once::new(schedule.period),
+        offset: Once::new(schedule.offset),
         fired_at: Once::new(0),
         owed: Once::new(owed),
+        fired: AtomicBool::new(false),
+        running: Once::new(false),
     };
-    request.install(Traits::Plain, timer, |node| Ok(node.begin(schedule)))
+    request.install(
+        Traits::Plain,
+        timer,
+        #[inline(always)]
+        |node| {
+            Ok(if owed != 0 {
+                KEVENT_TIMER_FIRED
+            } else {
+                node.begin(schedule.due)
+            })
+        },
+    )
 }
 
 impl Node<Timer> {
@@ -121,36 +164,47 @@ impl Node<Timer> {
         clocks(|flag| self.watch.has(flag))
     }
 
-    /// Sets up the timer, which is new or cancelled, and returns the ready bits.
-    #[inline]
-    fn begin(&self, schedule: Schedule) -> u32 {
-        self.deadline.set(schedule.deadline);
-        self.period.set(schedule.period);
-        self.offset.set(schedule.offset);
-        // SAFETY: The timer is not running, the caller holds `table`, and the node stays put until
-        // `stop` has cancelled it.
-        unsafe { self.timer.bind(self.clocks().1, self) };
-        let owes = self.owed.get() != 0;
-        if !owes && (!self.watch.is_enabled() || (!schedule.due && self.start())) {
-            return 0;
-        }
-        if !owes {
-            self.fire();
-        }
-        KEVENT_TIMER_FIRED
+    #[inline(always)]
+    fn alarm(&self) -> &Alarm {
+        // SAFETY: The queue keeps its alarms until its last watch has gone.
+        unsafe { &*self.alarm.load(Ordering::Relaxed) }
     }
 
-    /// Returns false if the deadline has passed.
-    #[inline]
-    fn start(&self) -> bool {
-        // SAFETY: It is bound.
-        self.deadline.get() == i64::MAX || unsafe { self.timer.start(self.deadline.get()) }
+    /// Starts the timer, which is new or cancelled, and returns the ready bits.
+    #[inline(always)]
+    fn begin(&self, due: bool) -> u32 {
+        if self.watch.has(KEVENT_REQ_DISABLED) {
+            return 0;
+        }
+        if due {
+            self.fire();
+            return KEVENT_TIMER_FIRED;
+        }
+        self.start();
+        0
+    }
+
+    /// The timer is new, cancelled, or has fired.
+    #[inline(always)]
+    fn start(&self) {
+        if self.deadline.get() != i64::MAX {
+            // SAFETY: It is not running: one that fires stops under the lock that this takes. The
+            // node stays put until `stop` has cancelled it.
+            unsafe { self.alarm().start(self) };
+        }
+    }
+
+    #[inline(always)]
+    fn cancel(&self) {
+        // SAFETY: It runs on no other alarm.
+        unsafe { self.alarm().cancel(self) };
     }
 
     fn milliseconds(&self) -> u32 {
         (self.clocks().0.now().wrapping_add(self.offset.get()) / MILLISECOND) as u32
     }
 
+    #[inline(never)]
     fn fire(&self) {
         self.fired_at.set(self.milliseconds());
         self.fired.store(true, Ordering::Release);
@@ -166,36 +220,38 @@ impl Node<Timer> {
         self.deadline.set(next.unwrap_or(i64::MAX));
         u32::try_from(count.unwrap_or(1)).unwrap_or(u32::MAX)
     }
-}
 
-impl Expire for Node<Timer> {
-    fn expire(&self) {
+    /// Called by the alarm. Returns whether the timer runs on, with a new deadline.
+    fn expire(&self) -> bool {
         if (1..MIN_EAGER_PERIOD).contains(&self.period.get()) {
             self.fire();
-            return self.watch.raise(crate::queue::Relay::NOW);
+            self.watch.raise(Relay::NOW);
+            return false;
         }
         let fill_in = |event: &mut Record| {
             event.event = KEVENT_TIMER_FIRED;
             event.ret_data = [self.milliseconds(), self.advance()];
         };
         let published = self.watch.publish(fill_in, || self.fire());
-        if published && self.watch.is_enabled() && self.deadline.get() != i64::MAX {
-            // SAFETY: It is bound.
-            unsafe { self.timer.restart(self.deadline.get()) };
-        }
+        published && self.watch.is_enabled() && self.deadline.get() != i64::MAX
     }
 }
 
 impl Source for Node<Timer> {
     fn modify(&self, record: &Record) -> Result<u32> {
         let schedule = Schedule::of(record)?;
-        // SAFETY: It is bound.
-        unsafe { self.timer.cancel() };
+        // SAFETY: `table` is held.
+        let alarm = unsafe { alarm_of(self.watch.queue(), schedule.clock) }?;
+        self.cancel();
         self.fired.store(false, Ordering::Relaxed);
         self.owed.set(0);
         self.watch.withdraw();
         self.watch.configure(record)?;
-        Ok(self.begin(schedule))
+        self.alarm.store(alarm, Ordering::Relaxed);
+        self.deadline.set(schedule.deadline);
+        self.period.set(schedule.period);
+        self.offset.set(schedule.offset);
+        Ok(self.begin(schedule.due))
     }
 
     fn peek(&self, _depth: u32) -> Peeked {
@@ -218,20 +274,19 @@ impl Source for Node<Timer> {
 
     fn commit(&self) {
         self.owed.set(0);
-        if !self.watch.has(KEVENT_REQ_ONESHOT | KEVENT_REQ_DISPATCH) && !self.start() {
-            self.fire();
-            self.watch.keep_pending();
+        if !self.watch.has(KEVENT_REQ_ONESHOT | KEVENT_REQ_DISPATCH) {
+            self.start();
         }
     }
 
     fn stop(&self, _was_pending: bool) {
-        // SAFETY: It is bound.
-        unsafe { self.timer.cancel() };
+        self.cancel();
     }
 
     fn copy(&self, request: &Request<'_>) -> Result<Option<Added>> {
         let deadline = self.deadline.get();
         let schedule = Schedule {
+            clock: self.alarm().clock,
             deadline,
             period: self.period.get(),
             offset: self.offset.get(),
