@@ -212,8 +212,11 @@ unsafe extern "C" fn mmap(file: *mut bindings::file, vma: *mut bindings::vm_area
 ///
 /// See the top of this file.
 unsafe extern "C" fn fasync(fd: c_int, file: *mut bindings::file, on: c_int) -> c_int {
-    // SAFETY: The file owns the queue, which owns the list. It has not been released yet.
-    unsafe { parts(file).1.fasync().set(fd, file, on) }
+    // SAFETY: The file has not been released yet.
+    let (_, queue) = unsafe { parts(file) };
+    queue.observe();
+    // SAFETY: The file owns the queue, which owns the list.
+    unsafe { queue.fasync().set(fd, file, on) }
 }
 
 /// # Safety

@@ -175,6 +175,14 @@ impl Ring {
         self.fill()
     }
 
+    /// Whether `slot` has been consumed, and more than `reserved` are free.
+    #[inline(always)]
+    pub(crate) fn is_clear(&self, slot: u64, reserved: u32) -> bool {
+        let claimed = self.claimed();
+        let room = u64::from(self.slots.wrapping_sub(reserved));
+        slot <= claimed && self.written.wrapping_sub(claimed) < room
+    }
+
     /// Publishes an event, for which the caller has seen room, and returns a name for its slot.
     #[inline]
     pub(crate) fn push(&mut self, event: &Record) -> u64 {

@@ -31,7 +31,7 @@ pub(super) struct Array<T> {
 impl<T: Plain> Array<T> {
     /// Tries every page, so that a bad array fails the call before any item takes effect. The
     /// word at offset `result` of an item may be overwritten.
-    #[inline]
+    #[inline(always)]
     pub(super) fn new(start: u64, len: u32, result: usize) -> Result<Self> {
         if len > MAX_RECORDS {
             return Err(E2BIG);
@@ -47,13 +47,18 @@ impl<T: Plain> Array<T> {
         let end = array.at(last).plus(size_of::<T>() - 1);
         array.start.plus(result).clear_word()?;
         if !array.start.shares_page_with(end) {
-            for index in (0..last).step_by(PAGE_SIZE / size_of::<T>()) {
-                array.at(index).plus(result).clear_word()?;
-            }
-            array.at(last).plus(result).clear_word()?;
-            end.read::<u8>()?;
+            array.try_other_pages(last, result, end)?;
         }
         Ok(array)
+    }
+
+    #[inline(never)]
+    fn try_other_pages(&self, last: usize, result: usize, end: UserAddr) -> Result {
+        for index in (0..last).step_by(PAGE_SIZE / size_of::<T>()) {
+            self.at(index).plus(result).clear_word()?;
+        }
+        self.at(last).plus(result).clear_word()?;
+        end.read::<u8>().map(drop)
     }
 
     pub(super) fn len(&self) -> usize {

@@ -52,7 +52,7 @@ impl Account {
 
     #[inline]
     pub(super) fn charge(&self) -> Result {
-        if self.watches.fetch_add(1, Relaxed) >= param::max_user_watches().min(1 << 31) {
+        if self.watches.fetch_add(1, Relaxed) >= param::max_user_watches() {
             self.refund();
             return Err(ENOSPC);
         }

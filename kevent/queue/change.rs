@@ -228,12 +228,15 @@ impl Changes<'_> {
                 replace(table, old)?;
             }
             let ready = offer(&watch, ready);
-            let errand = first_errand(&watch);
-            table.insert(name, watch, vacancy);
             let outcome = Outcome {
                 flags: if ready != 0 { KEVENT_RET_DONE } else { 0 },
                 data: [ready, 0],
             };
+            let Some(errand) = first_errand(&watch) else {
+                table.insert(name, watch, vacancy);
+                return Ok(outcome);
+            };
+            table.insert(name, watch, vacancy);
             return Ok(self.run(errand, outcome));
         }
     }
@@ -255,8 +258,10 @@ impl Changes<'_> {
         let file = source::naming_file(queue, KEVENT_CTL_MODIFY, record)?;
         let table = self.table()?;
         let (watch, key) = find(table, record, file.as_deref())?;
-        kind.map_or_else(|| Kind::of(watch.kind()), Ok)?
-            .check(record)?;
+        if !watch.has_settings_of(record) {
+            kind.map_or_else(|| Kind::of(watch.kind()), Ok)?
+                .check(record)?;
+        }
         if record.has(KEVENT_REQ_WAKEUP_ONE) && !watch.source().can_take_turns() {
             let kind = watch.kind();
             return rebuild(queue, table, key, &Record { kind, ..*record }).map(Outcome::done);
@@ -264,8 +269,10 @@ impl Changes<'_> {
         match watch.source().modify(record) {
             Ok(ready) => {
                 let outcome = Outcome::done(offer(watch, ready));
-                let errand = first_errand(watch);
-                Ok(self.run(errand, outcome))
+                match first_errand(watch) {
+                    Some(errand) => Ok(self.run(errand, outcome)),
+                    None => Ok(outcome),
+                }
             }
             Err(error) => {
                 if watch.is_finished() {
@@ -290,10 +297,8 @@ impl Changes<'_> {
 
     /// Does what a source could not do with `table` held.
     #[inline(always)]
-    fn run(&mut self, errand: Option<source::ErrandRef>, outcome: Outcome) -> Outcome {
-        let Some(errand) = errand else { return outcome };
+    fn run(&mut self, errand: source::ErrandRef, mut outcome: Outcome) -> Outcome {
         self.table = None;
-        let mut outcome = outcome;
         errand.run(Some(&mut outcome));
         outcome
     }

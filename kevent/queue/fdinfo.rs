@@ -16,7 +16,7 @@ impl Queue {
             (
                 state.ready.len() + state.ready.parked_len(),
                 state.waiters.wakeups,
-                state.delivered,
+                state.unrecorded + state.fill().written,
                 ring.map(|ring| (ring.slots(), ring.fill().written, ring.claimed())),
             )
         });
@@ -27,7 +27,7 @@ impl Queue {
             table.len().saturating_sub(dead)
         );
         seq_print!(out, "kevent-pending:\t{}\n", pending);
-        seq_print!(out, "kevent-waiters:\t{}\n", self.sleepers.get());
+        seq_print!(out, "kevent-waiters:\t{}\n", self.sleepers());
         seq_print!(
             out,
             "kevent-calls:\t{}\n",

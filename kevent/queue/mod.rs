@@ -24,6 +24,7 @@ mod announce;
 mod call;
 mod change;
 mod deliver;
+mod eager;
 mod fdinfo;
 mod nest;
 mod raise;
@@ -87,6 +88,9 @@ mod work {
     pub(super) const DEAD: u8 = 4;
 }
 
+/// In `Queue::listeners`: at some time the queue has been polled, or had `O_ASYNC`.
+const OBSERVED: u32 = 1 << 31;
+
 #[pin_data]
 pub(crate) struct Queue {
     #[pin]
@@ -95,7 +99,8 @@ pub(crate) struct Queue {
     /// `state` to be read without.
     work: Once<u8>,
     ring_mode: Once<u8>,
-    sleepers: Once<u32>,
+    /// The number of sleeping threads, and `OBSERVED`.
+    listeners: Once<u32>,
     #[pin]
     table: KillableMutex<Table>,
     spares: UnderTable<Spares>,
@@ -140,7 +145,8 @@ struct State {
     parkings: u64,
     /// The address of the watch that the holder of `scan` is using.
     peeking: usize,
-    delivered: u64,
+    /// Counts the events that were delivered and did not go through the ring.
+    unrecorded: u64,
 }
 
 impl State {
@@ -176,14 +182,14 @@ impl Queue {
             arrivals: 0,
             parkings: 0,
             peeking: 0,
-            delivered: 0,
+            unrecorded: 0,
         };
         let queue = Account::enrol(|account| {
             let queue = pin_init!(Self {
                 state <- IrqLock::new(state, class!(c"kevent.state")),
                 work: Once::new(0),
                 ring_mode: Once::new(RingMode::None as u8),
-                sleepers: Once::new(0),
+                listeners: Once::new(0),
                 table <- KillableMutex::new(Table::new(), class!(c"kevent.table")),
                 spares: UnderTable::default(),
                 commons: UnderTable::default(),
@@ -241,7 +247,24 @@ impl Queue {
     /// Whether a thread is asleep in a call on this queue.
     #[inline]
     pub(crate) fn has_sleeper(&self) -> bool {
-        self.sleepers.get() != 0
+        self.sleepers() != 0
+    }
+
+    #[inline]
+    fn sleepers(&self) -> u32 {
+        self.listeners.get() & !OBSERVED
+    }
+
+    /// Whether a raise may have to wake or tell anybody.
+    #[inline(always)]
+    fn has_listener(&self) -> bool {
+        self.listeners.get() != 0
+    }
+
+    /// Makes every later raise look for pollers and for `O_ASYNC`.
+    pub(crate) fn observe(&self) {
+        self.state
+            .with(|_| self.listeners.set(self.listeners.get() | OBSERVED));
     }
 
     #[inline]

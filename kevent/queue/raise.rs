@@ -6,25 +6,19 @@ use super::{
     announce::{News, Relay},
     ready::{Class, Place},
     watch::{flag, Traits, Watch, NO_CLASS},
-    Queue, RingMode, State,
+    Queue, State,
 };
-use crate::{abi::*, ring::Fill, sys::wait::poll};
+use crate::abi::*;
 use kernel::prelude::*;
-
-/// What an eager event of a descriptor can say.
-const READABLE: u8 = 1;
-const WRITABLE: u8 = 2;
-
-#[inline]
-fn hints_in(bits: u32) -> u8 {
-    let hint = |mask: u32, hint: u8| if bits & mask != 0 { hint } else { 0 };
-    hint(poll::READ, READABLE) | hint(poll::WRITE, WRITABLE)
-}
 
 impl Watch {
     /// Runs `change` under `state`, and then announces what it returns.
     #[inline(always)]
-    fn update(&self, relay: Relay, change: impl FnOnce(&mut State, &Queue) -> Option<News>) {
+    pub(super) fn update(
+        &self,
+        relay: Relay,
+        change: impl FnOnce(&mut State, &Queue) -> Option<News>,
+    ) {
         let queue = self.queue();
         if let Some(news) = queue.state.with(|state| change(state, queue)) {
             queue.announcer.tell(news, relay);
@@ -51,77 +45,6 @@ impl Watch {
             self.flags.set(self.flags.get() | flag::FRESH);
             None
         });
-    }
-
-    /// Reports the readable and writable `bits` straight into an eager ring, or else raises.
-    #[inline(never)]
-    pub(crate) fn hint(&self, bits: u32, relay: Relay) {
-        self.update(
-            relay,
-            #[inline(always)]
-            |state, queue| {
-                let Some(fill) = state.eager_fill(self) else {
-                    return state.raise_in_turn(queue, self);
-                };
-                if fill.holds(self.slot.get()) && self.has_told(bits, fill) {
-                    return None;
-                }
-                if fill.free <= state.reserved {
-                    return state.overflow(queue, self);
-                }
-                let mut event = self.blank_event(self.class().tag());
-                event.event = bits;
-                state.publish_eagerly(queue, self, &event, fill)
-            },
-        );
-    }
-
-    /// Whether the watch's slots, of which the newest is unconsumed, report these bits.
-    #[cold]
-    fn has_told(&self, bits: u32, fill: Fill) -> bool {
-        let other = self.other_slot.get();
-        let both = other != 0 && fill.holds(self.slot.get().wrapping_sub(other.into()));
-        both || hints_in(bits) & !hints_in(self.hints.get().into()) == 0
-    }
-
-    /// Notes where the last slot is, if it has the hint that a new one with these bits lacks.
-    #[cold]
-    fn link_slots(&self, slot: u64, bits: u32) {
-        let complete = hints_in(bits) ^ hints_in(self.hints.get().into()) == READABLE | WRITABLE;
-        let gap = u32::try_from(slot.wrapping_sub(self.slot.get())).unwrap_or(0);
-        self.other_slot.set(if complete { gap } else { 0 });
-    }
-
-    /// Puts the event that `fill_in` describes straight into an eager ring and returns true. If
-    /// it cannot, it lets `store` keep the event in the source, and raises.
-    #[inline(always)]
-    pub(crate) fn publish(&self, fill_in: impl FnOnce(&mut Record), store: impl FnOnce()) -> bool {
-        if !self.queue().ring_is(RingMode::Eager) {
-            store();
-            self.raise(Relay::NOW);
-            return false;
-        }
-        let mut published = false;
-        self.update(
-            Relay::NOW,
-            #[inline(always)]
-            |state, queue| match state.eager_fill(self) {
-                Some(fill) if !fill.holds(self.slot.get()) && fill.free > state.reserved => {
-                    let mut event = self.blank_event(self.class().tag());
-                    fill_in(&mut event);
-                    published = true;
-                    state.publish_eagerly(queue, self, &event, fill)
-                }
-                fill => {
-                    store();
-                    match fill {
-                        Some(fill) if fill.free <= state.reserved => state.overflow(queue, self),
-                        _ => state.raise_in_turn(queue, self),
-                    }
-                }
-            },
-        );
-        published
     }
 
     fn shift(&self, to: Place) {
@@ -232,22 +155,21 @@ impl State {
             self.parkings = self.parkings.wrapping_add(1);
         }
         self.arrivals = self.arrivals.wrapping_add(first.into());
-        if watch.traits == Traits::Plain && !queue.has_sleeper() && !queue.announcer.has_audience()
-        {
+        if !queue.has_listener() && watch.traits != Traits::Queued {
             return None;
         }
         self.spread(queue, watch, first)
     }
 
     #[inline(never)]
-    fn raise_slowly(&mut self, queue: &Queue, watch: &Watch) -> Option<News> {
+    pub(super) fn raise_slowly(&mut self, queue: &Queue, watch: &Watch) -> Option<News> {
         self.raise(queue, watch)
     }
 
     /// Wakes a thread for a watch that has been raised, and finds what to tell others.
     #[inline(never)]
     fn spread(&mut self, queue: &Queue, watch: &Watch, first: bool) -> Option<News> {
-        if watch.traits != Traits::Plain {
+        if watch.traits == Traits::Queued {
             // A watch that comes back into line may bring a whole backlog with it.
             let events = if first {
                 watch.source().backlog().saturating_sub(1)
@@ -273,92 +195,6 @@ impl State {
             first,
             signal: first && announcer.fasync.is_on() && !self.ready.has_news_above(watch),
         }
-    }
-
-    /// The ring's fill, if the next event of `watch` may go straight into it.
-    #[inline(always)]
-    fn eager_fill(&self, watch: &Watch) -> Option<Fill> {
-        if watch.place() != Place::Idle || !watch.is_enabled() || self.ready.has_overflow() {
-            return None;
-        }
-        Some(self.ring.as_ref()?.fill_after_barrier())
-    }
-
-    /// Raises an eager event that found the ring full. Later ones must not overtake it.
-    #[cold]
-    fn overflow(&mut self, queue: &Queue, watch: &Watch) -> Option<News> {
-        let news = self.raise_slowly(queue, watch);
-        self.ready.set_overflow(watch);
-        news
-    }
-
-    /// Raises an eager event, behind those that overflowed if there are any.
-    #[cold]
-    fn raise_in_turn(&mut self, queue: &Queue, watch: &Watch) -> Option<News> {
-        if self.ready.has_overflow() {
-            return self.overflow(queue, watch);
-        }
-        self.raise_slowly(queue, watch)
-    }
-
-    #[inline(always)]
-    fn publish_eagerly(
-        &mut self,
-        queue: &Queue,
-        watch: &Watch,
-        event: &Record,
-        fill: Fill,
-    ) -> Option<News> {
-        self.record(watch, event, fill);
-        self.delivered = self.delivered.wrapping_add(1);
-        let spent = event.has(KEVENT_REQ_ONESHOT | KEVENT_REQ_DISPATCH);
-        if !spent && !queue.has_sleeper() && !queue.announcer.has_audience() {
-            return None;
-        }
-        self.spread_from_ring(queue, watch)
-    }
-
-    #[inline(never)]
-    fn spread_from_ring(&mut self, queue: &Queue, watch: &Watch) -> Option<News> {
-        if watch.has(KEVENT_REQ_ONESHOT | KEVENT_REQ_DISPATCH) {
-            self.spend(watch);
-            self.show_work(queue);
-        }
-        if queue.has_sleeper() {
-            self.wake_for_ring(queue, 0);
-        }
-        let audience = queue.announcer.has_audience();
-        audience.then(|| self.news_of_ring(queue, watch.class().priority()))
-    }
-
-    #[inline(never)]
-    fn news_of_ring(&mut self, queue: &Queue, priority: u8) -> News {
-        let fill = self.ring.as_ref().map(|ring| ring.fill_after_barrier());
-        let first = fill.is_some_and(|fill| fill.unconsumed <= 1);
-        let urgent = first || priority > self.ring_top;
-        if urgent {
-            self.ring_top = priority;
-        }
-        queue.announcer.top.set(self.ring_top);
-        News {
-            pollers: queue.announcer.pollers.any(),
-            first,
-            signal: urgent && queue.announcer.fasync.is_on(),
-        }
-    }
-
-    /// Writes an event into the ring, in which `fill` showed room for it.
-    #[inline(always)]
-    pub(super) fn record(&mut self, watch: &Watch, event: &Record, fill: Fill) {
-        let Some(ring) = &mut self.ring else { return };
-        let slot = ring.push(event);
-        if fill.holds(watch.slot.get()) {
-            watch.link_slots(slot, event.event);
-        } else {
-            watch.other_slot.set(0);
-        }
-        watch.hints.set(event.event as u16);
-        watch.slot.set(slot);
     }
 
     #[inline(always)]

@@ -34,7 +34,10 @@ impl Class {
 
     #[inline]
     pub(super) fn tag(self) -> Tag {
-        Tag::new(0, self.priority(), self.group())
+        // One multiplication puts the priority in the second byte and the group in the third.
+        let [_, priority, group, _] =
+            (u32::from(self.0).wrapping_mul(0x1_0010) & 0x0f_1f00).to_le_bytes();
+        Tag::new(0, priority, group)
     }
 
     #[inline]
@@ -285,6 +288,34 @@ impl Ready {
         unsafe { self.line_mut(watch.class()).push_front(watch) };
     }
 
+    /// Does what `dequeue` or, without `flags`, `requeue` would, if the watch is first in the line
+    /// of `class` and nothing else is going on. That is how most deliveries end.
+    #[inline(always)]
+    pub(super) fn pass_first(&mut self, class: Class, watch: &Watch, flags: Option<u8>) -> bool {
+        let quiet = watch.flags.get() & (flag::FRESH | flag::OVERFLOW) == 0;
+        let first = self
+            .line(class)
+            .first()
+            .is_some_and(|first| ptr::eq(first, watch));
+        if !quiet || !first || self.scan.is_at(watch) {
+            return false;
+        }
+        let line = self.line_mut(class);
+        if let Some(flags) = flags {
+            // SAFETY: It is in this line.
+            unsafe { line.remove(watch) };
+            self.count_out(class);
+            watch.place.set(Place::Idle as u8);
+            watch.flags.set(flags);
+        } else {
+            // SAFETY: It is in this line.
+            unsafe { line.move_to_back(watch) };
+            self.take_ticket(watch);
+            watch.flags.set(watch.flags.get() & !flag::TAKEN);
+        }
+        true
+    }
+
     /// Sends a watch to the back of its line, if it is in it.
     #[inline(always)]
     pub(super) fn requeue(&mut self, watch: &Watch) {
@@ -398,10 +429,15 @@ impl Ready {
             // SAFETY: It is in this line.
             self.scan = Cursor::at(unsafe { self.line(class).after(watch) });
         }
-        let line = self.line_mut(class);
         // SAFETY: It is in this line.
-        unsafe { line.remove(watch) };
-        if line.is_empty() {
+        unsafe { self.line_mut(class).remove(watch) };
+        self.count_out(class);
+        self.clear_overflow(watch);
+    }
+
+    #[inline(always)]
+    fn count_out(&mut self, class: Class) {
+        if self.line(class).is_empty() {
             let groups = &mut self.groups[usize::from(class.priority())];
             *groups &= !(1 << class.group());
             if *groups == 0 {
@@ -409,7 +445,6 @@ impl Ready {
             }
         }
         self.len = self.len.wrapping_sub(1);
-        self.clear_overflow(watch);
     }
 
     /// Begins a walk over all pending watches, for the holder of `scan`.

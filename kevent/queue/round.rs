@@ -124,18 +124,22 @@ impl<'t, const RING: bool> Round<'t, RING> {
             self.fill = state.fill();
             self.room = call.room(self.fill);
         }
-        let horizon = call.horizon;
-        let line = state.ready.line(call.class).iter();
-        batch.fill(
-            self.room,
-            line.take_while(|watch| watch.ticket.get() < horizon)
-                .map(|watch| {
-                    watch
-                        .flags
-                        .set(watch.flags.get() & !flag::FRESH | flag::TAKEN);
-                    // SAFETY: It is on one of this queue's lists.
-                    unsafe { table.lend(watch) }
-                }),
+        let (horizon, limit) = (call.horizon, self.room.min(BATCH));
+        let mut len = 0;
+        state.ready.line(call.class).visit_while(
+            #[inline(always)]
+            |watch| {
+                if len >= limit || watch.ticket.get() >= horizon {
+                    return false;
+                }
+                watch
+                    .flags
+                    .set(watch.flags.get() & !flag::FRESH | flag::TAKEN);
+                // SAFETY: It is on one of this queue's lists.
+                batch.push(unsafe { table.lend(watch) });
+                len += 1;
+                true
+            },
         );
         if RING && call.is_for_ring() {
             state.reserved = batch.len() as u32;
@@ -222,13 +226,30 @@ impl<'t, const RING: bool> Round<'t, RING> {
             self.publish(state, call);
         }
         for &(watch, fate) in &*self.passed {
-            state.after_pass(queue, watch, fate);
+            if fate != Fate::Stale || !state.ready.pass_first(call.class, watch, Some(0)) {
+                state.after_pass(queue, watch, fate);
+            }
         }
         let goes_on = self.room > 0 && self.next == Next::Round;
+        let class = call.class;
         for &(watch, after) in &*self.fired {
-            state.after_event(call, watch, after, goes_on);
+            const MODES: u32 =
+                KEVENT_REQ_ET | KEVENT_REQ_ONESHOT | KEVENT_REQ_DISPATCH | KEVENT_REQ_WAKEUP_ONE;
+            let passed = match (after, watch.req_flags.get() & MODES) {
+                (After::Recheck, KEVENT_REQ_ET) => state.ready.pass_first(class, watch, Some(0)),
+                (After::Recheck, 0) => state.ready.pass_first(class, watch, None),
+                (After::Recheck, KEVENT_REQ_DISPATCH) => {
+                    state.ready.pass_first(class, watch, Some(flag::MUTED))
+                }
+                _ => false,
+            };
+            if !passed {
+                state.after_event(call, watch, after, goes_on);
+            }
         }
-        state.delivered = state.delivered.wrapping_add(self.fired.len() as u64);
+        if !RING {
+            state.unrecorded = state.unrecorded.wrapping_add(self.fired.len() as u64);
+        }
 
         let next = match self.next {
             // The slots of one call are adjacent, and an errand would let other calls in between.
@@ -253,13 +274,15 @@ impl<'t, const RING: bool> Round<'t, RING> {
             if event.ret_flags & KEVENT_RET_COPY_FAILED == 0 {
                 call.slots = call.slots.wrapping_add(1);
                 state.record(watch, event, self.fill);
+            } else {
+                state.unrecorded = state.unrecorded.wrapping_add(1);
             }
         }
     }
 }
 
 impl State {
-    #[inline(always)]
+    #[inline(never)]
     fn after_event(&mut self, call: &mut Call<'_>, watch: &Watch, after: After, goes_on: bool) {
         const SPENT: u32 = KEVENT_REQ_ONESHOT | KEVENT_REQ_DISPATCH;
         let mode = watch.req_flags.get();
@@ -283,7 +306,7 @@ impl State {
         }
     }
 
-    #[inline(always)]
+    #[inline(never)]
     fn after_pass(&mut self, queue: &Queue, watch: &Watch, fate: Fate) {
         if fate == Fate::Stale {
             return self.rest(watch);

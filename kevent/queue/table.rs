@@ -11,7 +11,7 @@ use core::{
 };
 use kernel::{bindings, prelude::*};
 
-const MIN_BUCKETS: usize = 64;
+const MIN_BUCKETS: usize = 128;
 
 /// An `id` and a `user`, and their hash in one table.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -137,9 +137,9 @@ impl Table {
     /// number by that of the live ones, at a constant cost for each ADD.
     #[inline(always)]
     pub(super) fn reserve(&mut self) -> Result<Vacancy> {
-        if self.len >= self.buckets.len() {
+        if self.len >= self.buckets.len() / 2 {
             self.sweep();
-            if self.len >= self.buckets.len() / 2 {
+            if self.len >= self.buckets.len() / 4 {
                 self.grow()?;
             }
         }

@@ -5,7 +5,7 @@
 use super::{
     ready::{Place, Stage},
     watch::{flag, Watch},
-    Queue, State,
+    work, Queue, State,
 };
 use crate::{
     source::Peeked,
@@ -42,9 +42,9 @@ struct Walk {
 impl Queue {
     /// For a caller who holds the `scan` locks of `depth` outer queues.
     pub(crate) fn readable(&self, depth: u32) -> Readable {
-        let pending = self
-            .state
-            .with(|state| state.ready.len() != 0 || state.ready.parked_len() != 0);
+        // Taking `state` orders this after the caller's joining the wait queue.
+        self.observe();
+        let pending = self.work.get() & !work::DEAD != 0;
         // A caller that is being killed must not make an outer queue drop a good report.
         let Ok(census) = pending
             .then(|| self.verify(1, depth))

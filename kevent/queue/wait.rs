@@ -109,7 +109,7 @@ impl Waiters {
             self.asleep.remove(waiter.as_ref());
             waiter.as_ref()
         };
-        queue.sleepers.set(queue.sleepers.get().wrapping_sub(1));
+        queue.listeners.set(queue.listeners.get().wrapping_sub(1));
         self.on_the_way = self.on_the_way.wrapping_add(1);
         self.wakeups = self.wakeups.wrapping_add(1);
         waiter.task.wake();
@@ -304,7 +304,7 @@ impl Queue {
                 waiters.earliest = others.min(waiter.wake_at);
                 // SAFETY: It is off the list again before this function returns.
                 unsafe { state.waiters.asleep.push_front(&waiter) };
-                self.sleepers.set(self.sleepers.get().wrapping_add(1));
+                self.listeners.set(self.listeners.get().wrapping_add(1));
                 task::prepare_sleep();
             }
             may_sleep
@@ -321,7 +321,7 @@ impl Queue {
                 if !woken {
                     // SAFETY: Only a waker takes it off the list, and sets `woken` under `state`.
                     unsafe { state.waiters.asleep.remove(&waiter) };
-                    self.sleepers.set(self.sleepers.get() - 1);
+                    self.listeners.set(self.listeners.get() - 1);
                 }
                 woken
             });

@@ -40,19 +40,6 @@ impl<T: Copy, const N: usize> ArrayVec<T, N> {
         })
     }
 
-    /// Replaces the contents with the first `limit` of `items`, or as many as fit.
-    #[inline(always)]
-    pub(crate) fn fill(&mut self, limit: usize, mut items: impl Iterator<Item = T>) {
-        let (mut len, limit) = (0, limit.min(N));
-        while len < limit {
-            let Some(item) = items.next() else { break };
-            // SAFETY: The index is less than `N`.
-            unsafe { self.items.as_mut_ptr().cast::<T>().add(len).write(item) };
-            len += 1;
-        }
-        self.len = len;
-    }
-
     #[inline(always)]
     pub(crate) fn pop(&mut self) {
         self.len = self.len.saturating_sub(1);

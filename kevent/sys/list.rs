@@ -64,6 +64,20 @@ impl<T: Linked> List<T> {
         self.first().map(|first| unsafe { &*prev(first) })
     }
 
+    /// Visits items from the first on, for as long as `visit` returns true.
+    #[inline(always)]
+    pub(crate) fn visit_while<'a>(&'a self, mut visit: impl FnMut(&'a T) -> bool) {
+        let Some(first) = self.first() else { return };
+        let mut item = first;
+        while visit(item) {
+            // SAFETY: The links of a member lead to live members.
+            item = unsafe { &*next(item) };
+            if ptr::eq(item, first) {
+                break;
+            }
+        }
+    }
+
     pub(crate) fn iter(&self) -> impl Iterator<Item = &T> {
         let mut at = self.first();
         core::iter::from_fn(move || {
@@ -123,10 +137,11 @@ impl<T: Linked> List<T> {
     /// `item` is in this list.
     #[inline]
     pub(crate) unsafe fn remove(&mut self, item: &T) {
+        let was_first = self.first == Some(item.into());
         // SAFETY: The links of a member lead to live members.
         let (before, after) = unsafe { (&*prev(item), &*next(item)) };
         join(before, after);
-        if self.first == Some(item.into()) {
+        if was_first {
             self.first = (!ptr::eq(after, item)).then(|| after.into());
         }
     }

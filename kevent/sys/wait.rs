@@ -105,20 +105,33 @@ impl Hook {
     ) -> c_int {
         let key = key as usize as u32;
         // SAFETY: `private` is the target, which lives while the entry is in the queue.
-        unsafe { &*(*entry).private.cast::<W>() }.wake(key);
+        let target = unsafe { &*(*entry).private.cast::<W>() };
         if key & poll::FREE != 0 {
-            // SAFETY: The wait queue's lock is held, so its list is ours to change. The hook is
-            // live until `head` reads as null, or `detach` gets that lock.
-            unsafe {
-                let link = &raw mut (*entry).entry;
-                (*(*link).prev).next = (*link).next;
-                (*(*link).next).prev = (*link).prev;
-                bindings::INIT_LIST_HEAD(link);
-                let hook = kernel::container_of!(Opaque::cast_from(entry), Self, entry);
-                (*hook).head.store(ptr::null_mut(), Ordering::Release);
-            }
+            // SAFETY: The caller's promise.
+            unsafe { Self::freed(entry, target, key) };
+        } else {
+            target.wake(key);
         }
         0
+    }
+
+    /// # Safety
+    ///
+    /// `entry` is that of a hook, in a wait queue whose lock is held.
+    #[cold]
+    #[inline(never)]
+    unsafe fn freed<W: Wake>(entry: *mut bindings::wait_queue_entry, target: &W, key: u32) {
+        target.wake(key);
+        // SAFETY: The lock makes the list ours to change. The hook is live until `head` reads as
+        // null, or `detach` gets that lock.
+        unsafe {
+            let link = &raw mut (*entry).entry;
+            (*(*link).prev).next = (*link).next;
+            (*(*link).next).prev = (*link).prev;
+            bindings::INIT_LIST_HEAD(link);
+            let hook = kernel::container_of!(Opaque::cast_from(entry), Self, entry);
+            (*hook).head.store(ptr::null_mut(), Ordering::Release);
+        }
     }
 }
 

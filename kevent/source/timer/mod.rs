@@ -63,6 +63,21 @@ fn clocks(has: impl Fn(u32) -> bool) -> (Clock, Clock) {
 impl Schedule {
     #[inline(always)]
     fn of(record: &Record) -> Result<Self> {
+        let [delay, period] = record.ext;
+        if record.has(KIND.flags) || delay == 0 {
+            return Self::of_unusual(record);
+        }
+        Ok(Self {
+            clock: Clock::Monotonic,
+            deadline: Clock::Monotonic.after(delay),
+            period,
+            offset: Clock::Monotonic.offset(),
+            due: false,
+        })
+    }
+
+    #[inline(never)]
+    fn of_unusual(record: &Record) -> Result<Self> {
         if record.has(KEVENT_REQ_TIMER_REALTIME) && record.has(KEVENT_REQ_TIMER_BOOTTIME) {
             return Err(EINVAL);
         }

@@ -1,0 +1,200 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Events that a wake-up writes straight into the ring, and the record of a watch's slots.
+
+use super::{
+    announce::{News, Relay},
+    ready::Place,
+    watch::Watch,
+    Queue, RingMode, State,
+};
+use crate::{
+    abi::*,
+    ring::{Fill, Ring},
+    sys::wait::poll,
+};
+
+/// The flags with which one event is the last.
+const SPENT: u32 = KEVENT_REQ_ONESHOT | KEVENT_REQ_DISPATCH;
+
+/// What an eager event of a descriptor can say.
+const READABLE: u8 = 1;
+const WRITABLE: u8 = 2;
+
+#[inline]
+fn hints_in(bits: u32) -> u8 {
+    let hint = |mask: u32, hint: u8| if bits & mask != 0 { hint } else { 0 };
+    hint(poll::READ, READABLE) | hint(poll::WRITE, WRITABLE)
+}
+
+impl Watch {
+    /// Reports the readable and writable `bits` straight into an eager ring, or else raises.
+    #[inline(always)]
+    pub(crate) fn hint(&self, bits: u32, relay: Relay) {
+        if !self.try_quietly(|event| event.event = bits) {
+            self.hint_with_care(bits, relay);
+        }
+    }
+
+    /// Publishes an event if that is all there is to do, as it is while consumers keep up.
+    #[inline(always)]
+    fn try_quietly(&self, fill_in: impl FnOnce(&mut Record)) -> bool {
+        let queue = self.queue();
+        !queue.has_listener()
+            && queue.state.with(
+                #[inline(always)]
+                |state| {
+                    let quiet =
+                        !queue.has_listener() && !self.has(SPENT) && state.has_clear_run(self);
+                    if quiet {
+                        let mut event = self.blank_event(self.class().tag());
+                        fill_in(&mut event);
+                        state.record(self, &event, Fill::default());
+                    }
+                    quiet
+                },
+            )
+    }
+
+    #[inline(never)]
+    fn hint_with_care(&self, bits: u32, relay: Relay) {
+        self.update(relay, |state, queue| state.hint(queue, self, bits));
+    }
+
+    /// Whether the watch's slots, of which the newest is unconsumed, report these bits.
+    #[cold]
+    fn has_told(&self, bits: u32, fill: Fill) -> bool {
+        let other = self.other_slot.get();
+        let both = other != 0 && fill.holds(self.slot.get().wrapping_sub(other.into()));
+        both || hints_in(bits) & !hints_in(self.hints.get().into()) == 0
+    }
+
+    /// Notes where the last slot is, if it has the hint that a new one with these bits lacks.
+    #[cold]
+    fn link_slots(&self, slot: u64, bits: u32) {
+        let complete = hints_in(bits) ^ hints_in(self.hints.get().into()) == READABLE | WRITABLE;
+        let gap = u32::try_from(slot.wrapping_sub(self.slot.get())).unwrap_or(0);
+        self.other_slot.set(if complete { gap } else { 0 });
+    }
+
+    /// Puts the event that `fill_in` describes straight into an eager ring and returns true. If
+    /// it cannot, it lets `store` keep the event in the source, and raises.
+    #[inline(always)]
+    pub(crate) fn publish(&self, fill_in: impl Fn(&mut Record), store: impl FnOnce()) -> bool {
+        if !self.queue().ring_is(RingMode::Eager) {
+            store();
+            self.raise(Relay::NOW);
+            return false;
+        }
+        self.try_quietly(&fill_in) || self.publish_with_care(fill_in, store)
+    }
+
+    #[inline(never)]
+    fn publish_with_care(&self, fill_in: impl Fn(&mut Record), store: impl FnOnce()) -> bool {
+        let mut published = false;
+        self.update(
+            Relay::NOW,
+            #[inline(always)]
+            |state, queue| {
+                if !state.has_clear_run(self) {
+                    store();
+                    return state.raise_for_ring(queue, self);
+                }
+                let mut event = self.blank_event(self.class().tag());
+                fill_in(&mut event);
+                published = true;
+                state.publish_eagerly(queue, self, &event, Fill::default())
+            },
+        );
+        published
+    }
+}
+
+impl State {
+    /// Whether the order of events allows the next one of `watch` straight into the ring.
+    #[inline(always)]
+    fn is_in_turn(&self, watch: &Watch) -> bool {
+        watch.place() == Place::Idle && watch.is_enabled() && !self.ready.has_overflow()
+    }
+
+    /// Whether, besides, the ring has room and no unconsumed slot of `watch`.
+    #[inline(always)]
+    fn has_clear_run(&self, watch: &Watch) -> bool {
+        let clear = |ring: &Ring| ring.is_clear(watch.slot.get(), self.reserved);
+        self.is_in_turn(watch) && self.ring.as_ref().is_some_and(clear)
+    }
+
+    fn hint(&mut self, queue: &Queue, watch: &Watch, bits: u32) -> Option<News> {
+        let ring = self.ring.as_ref().filter(|_| self.is_in_turn(watch));
+        match ring.map(Ring::fill_after_barrier) {
+            Some(fill) if fill.holds(watch.slot.get()) && watch.has_told(bits, fill) => None,
+            Some(fill) if fill.free > self.reserved => {
+                let mut event = watch.blank_event(watch.class().tag());
+                event.event = bits;
+                self.publish_eagerly(queue, watch, &event, fill)
+            }
+            _ => self.raise_for_ring(queue, watch),
+        }
+    }
+
+    /// Raises an event that could not go into the eager ring. If that was for lack of room, later
+    /// ones must not overtake it.
+    #[cold]
+    fn raise_for_ring(&mut self, queue: &Queue, watch: &Watch) -> Option<News> {
+        let full = watch.place() == Place::Idle && self.fill().free <= self.reserved;
+        let news = self.raise_slowly(queue, watch);
+        if full || self.ready.has_overflow() {
+            self.ready.set_overflow(watch);
+        }
+        news
+    }
+
+    fn publish_eagerly(
+        &mut self,
+        queue: &Queue,
+        watch: &Watch,
+        event: &Record,
+        fill: Fill,
+    ) -> Option<News> {
+        self.record(watch, event, fill);
+        if watch.has(SPENT) {
+            self.spend(watch);
+            self.show_work(queue);
+        }
+        if queue.has_sleeper() {
+            self.wake_for_ring(queue, 0);
+        }
+        let audience = queue.announcer.has_audience();
+        audience.then(|| self.news_of_ring(queue, watch.class().priority()))
+    }
+
+    #[inline(never)]
+    fn news_of_ring(&mut self, queue: &Queue, priority: u8) -> News {
+        let fill = self.ring.as_ref().map(|ring| ring.fill_after_barrier());
+        let first = fill.is_some_and(|fill| fill.unconsumed <= 1);
+        let urgent = first || priority > self.ring_top;
+        if urgent {
+            self.ring_top = priority;
+        }
+        queue.announcer.top.set(self.ring_top);
+        News {
+            pollers: queue.announcer.pollers.any(),
+            first,
+            signal: urgent && queue.announcer.fasync.is_on(),
+        }
+    }
+
+    /// Writes an event into the ring, which has room. `fill` shows any slot that the watch still has.
+    #[inline(always)]
+    pub(super) fn record(&mut self, watch: &Watch, event: &Record, fill: Fill) {
+        let Some(ring) = &mut self.ring else { return };
+        let slot = ring.push(event);
+        if fill.unconsumed != 0 && fill.holds(watch.slot.get()) {
+            watch.link_slots(slot, event.event);
+        } else {
+            watch.other_slot.set(0);
+        }
+        watch.hints.set(event.event as u16);
+        watch.slot.set(slot);
+    }
+}
