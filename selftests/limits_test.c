@@ -465,7 +465,7 @@ static uint64_t *taken;
 
 static uint64_t cgroup_bytes(void)
 {
-	return (uint64_t)scaled(64, 6) << 20;
+	return (uint64_t)scaled(64, 4) << 20;
 }
 
 static void took(int error, uint64_t bytes)

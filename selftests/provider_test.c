@@ -28,7 +28,7 @@ static bool switched(unsigned int on, unsigned int off)
 
 static void load_sample(void)
 {
-	check(!load_module(MODULE, ""));
+	check(becomes_unloaded(MODULE) && !load_module(MODULE, ""));
 	device = must(open("/dev/" MODULE, O_RDONLY));
 }
 
