@@ -30,6 +30,11 @@
 /* The errno of a call, or 0 if it did not fail. */
 #define FAILURE(call) ((call) == -1 ? errno : 0)
 
+/* What _FORTIFY_SOURCE makes of poll and ppoll. */
+int __poll_chk(struct pollfd *fds, nfds_t count, int millis, size_t size);
+int __ppoll_chk(struct pollfd *fds, nfds_t count, const struct timespec *timeout,
+		const sigset_t *mask, size_t size);
+
 static inline bool preloaded(void)
 {
 	return getenv("LD_PRELOAD");

@@ -19,6 +19,8 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
+#include "kselftest.h"
+
 /* The epolls have the numbers from FIRST on, and the other files those after. */
 #define FIRST 10
 #define EPOLLS 3
@@ -28,7 +30,7 @@
 
 #define ONE_OF(...) ({						\
 	const unsigned int choices[] = { __VA_ARGS__ };		\
-	choices[pick(sizeof(choices) / sizeof(choices[0]))];	\
+	choices[pick(ARRAY_SIZE(choices))];			\
 })
 
 static unsigned short state[3];
@@ -221,7 +223,7 @@ static void play(unsigned int seed, int steps)
 	for (int i = 0; i < FILES / 2; i++)
 		do_open();
 	while (steps--)
-		moves[pick(sizeof(moves) / sizeof(moves[0]))]();
+		moves[pick(ARRAY_SIZE(moves))]();
 	for (int fd = FIRST; fd < FIRST + ALL; fd++)
 		close(fd);
 }

@@ -273,8 +273,10 @@ TEST_F(epoll, through_syscall)
 TEST_F(epoll, only_the_ring_of_libuv_is_refused)
 {
 	struct io_uring_params libuv = {}, other = {};
+	int no_such_call = FAILURE(syscall(-1));
 
-	EXPECT_EQ(preloaded() ? ENOSYS : 0, FAILURE(syscall(SYS_io_uring_setup, 256, &libuv)));
+	EXPECT_EQ(preloaded() ? no_such_call : 0,
+		  FAILURE(syscall(SYS_io_uring_setup, 256, &libuv)));
 	EXPECT_EQ(0, FAILURE(syscall(SYS_io_uring_setup, 64, &other)));
 }
 

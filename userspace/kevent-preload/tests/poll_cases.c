@@ -9,10 +9,6 @@
 
 #define ALWAYS (POLLIN | POLLOUT)
 
-int __poll_chk(struct pollfd *fds, nfds_t count, int millis, size_t size);
-int __ppoll_chk(struct pollfd *fds, nfds_t count, const struct timespec *timeout,
-		const sigset_t *mask, size_t size);
-
 static long with_poll(int fd)
 {
 	return poll(&(struct pollfd){ fd, POLLIN }, 1, -1);

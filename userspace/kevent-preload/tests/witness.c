@@ -13,7 +13,7 @@
 
 static int create(const char *function, int argument)
 {
-	int (*next)(int) = dlsym(RTLD_NEXT, function);
+	typeof(epoll_create) *next = dlsym(RTLD_NEXT, function);
 	int fd = next(argument), saved = errno, log;
 	char path[32], link[64] = "";
 
