@@ -139,6 +139,7 @@ macro_rules! plain {
 }
 
 plain! {
+    Tag = 8,
     Record = 64,
     kevent_ctl_args = 32,
     kevent_get_args = 80,

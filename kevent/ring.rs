@@ -6,11 +6,14 @@
 
 use crate::{
     abi::*,
-    sys::{c, task},
+    sys::{
+        c, task,
+        user::{bytes_of, Plain},
+    },
 };
 use core::{
-    mem,
     ptr::NonNull,
+    slice,
     sync::atomic::{fence, AtomicU32, AtomicU64, Ordering},
 };
 use kernel::{
@@ -97,12 +100,35 @@ impl Fill {
     }
 }
 
+/// A slot that is being written. Userspace may be writing it too, so it is never borrowed.
+///
+/// # Invariants
+///
+/// It points into a live ring.
+pub(crate) struct Slot(*mut Record);
+
+impl Slot {
+    /// Writes the field at `offset`, which is meant to be a constant.
+    #[inline(always)]
+    pub(crate) fn put<T: Plain>(&self, offset: usize, value: T) {
+        if offset % align_of::<T>() == 0
+            && offset <= size_of::<Record>().saturating_sub(size_of::<T>())
+        {
+            const { assert!(size_of::<T>() <= size_of::<Record>() && align_of::<T>() <= 8) };
+            // SAFETY: The place is aligned and inside the slot.
+            unsafe { self.0.byte_add(offset).cast::<T>().write_volatile(value) };
+        }
+    }
+}
+
 /// # Invariants
 ///
 /// `slots` is a power of two, and `header` is the start of `memory`, which has that many.
 pub(crate) struct Ring {
     header: NonNull<kevent_ring>,
     slots: u32,
+    /// The slots that eager events may fill.
+    unreserved: u64,
     written: u64,
     memory: Arc<Memory>,
 }
@@ -126,6 +152,7 @@ impl Ring {
         Ok(Self {
             header,
             slots,
+            unreserved: slots.into(),
             written: 0,
             memory: Arc::new(memory, GFP_KERNEL_ACCOUNT)?,
         })
@@ -175,33 +202,49 @@ impl Ring {
         self.fill()
     }
 
-    /// Whether `slot` has been consumed, and more than `reserved` are free.
+    /// Promises slots to the delivery under way. Eager events must leave them free.
+    #[inline]
+    pub(crate) fn reserve(&mut self, slots: u32) {
+        self.unreserved = self.slots.saturating_sub(slots).into();
+    }
+
+    /// Whether `slot` has been consumed, and an unreserved one is free.
     #[inline(always)]
-    pub(crate) fn is_clear(&self, slot: u64, reserved: u32) -> bool {
+    pub(crate) fn is_clear(&self, slot: u64) -> bool {
         let claimed = self.claimed();
-        let room = u64::from(self.slots.wrapping_sub(reserved));
-        slot <= claimed && self.written.wrapping_sub(claimed) < room
+        slot <= claimed && self.written.wrapping_sub(claimed) < self.unreserved
     }
 
     /// Publishes an event, for which the caller has seen room, and returns a name for its slot.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn push(&mut self, event: &Record) -> u64 {
+        self.push_with(|slot| {
+            let words = bytes_of(slice::from_ref(event)).chunks_exact(8);
+            for (at, word) in words.enumerate() {
+                slot.put(
+                    at * 8,
+                    u64::from_ne_bytes(word.try_into().unwrap_or_default()),
+                );
+            }
+        })
+    }
+
+    /// The same for an event that `write` puts together in the slot.
+    #[inline(always)]
+    pub(crate) fn push_with(&mut self, write: impl FnOnce(&Slot)) -> u64 {
         let header = self.header.as_ptr();
         let index = self.written as usize & (self.slots as usize).wrapping_sub(1);
-        self.written = self.written.wrapping_add(1);
-        // SAFETY: The index is less than `slots`, and a record is eight words without padding.
-        // Userspace may be writing there too, so no reference is made to the slot.
+        let written = self.written.wrapping_add(1);
+        self.written = written;
+        // SAFETY: The index is less than `slots`, and the count is an aligned word of the header.
         unsafe {
-            let slot = (&raw mut (*header).event).cast::<[u64; 8]>().add(index);
-            let words = mem::transmute::<Record, [u64; 8]>(*event);
-            for (at, word) in words.into_iter().enumerate() {
-                slot.cast::<u64>().add(at).write_volatile(word);
-            }
+            write(&Slot(
+                (&raw mut (*header).event).cast::<Record>().add(index),
+            ));
             // Release: the slot is whole before a consumer can see the count.
-            AtomicU64::from_ptr(&raw mut (*header).ring_kidx)
-                .store(self.written, Ordering::Release);
+            AtomicU64::from_ptr(&raw mut (*header).ring_kidx).store(written, Ordering::Release);
         }
-        self.written
+        written
     }
 
     /// Sets or clears `KEVENT_RING_MORE`.

@@ -78,7 +78,7 @@ impl Queue {
         record: &Record,
         apply: impl FnOnce(&Watch) -> Result<R>,
     ) -> Result<R> {
-        apply(find(&*self.table.lock()?, record, None)?.0)
+        apply(find(&*self.table.lock()?, record)?.0)
     }
 
     /// Copies the watches that can be copied into `copy`, a queue that no user can reach yet.
@@ -119,17 +119,35 @@ fn offer(watch: &Watch, ready: u32) -> u32 {
     ready
 }
 
-/// The one watch that `record` names. With a `file`, that is part of the name.
+/// The one watch that `record` names.
 #[inline(always)]
-fn find<'a>(table: &'a Table, record: &Record, file: Option<&File>) -> Result<(&'a Watch, Key)> {
+fn find<'a>(table: &'a Table, record: &Record) -> Result<(&'a Watch, Key)> {
     let name = table.name(record.id, record.user);
-    let watch = if record.kind != 0 && file.is_none() {
-        table
+    let watch = match record.kind {
+        0 => find_among_several(table, name, 0, None)?,
+        kind => table
             .named(name)
-            .find(|watch| watch.kind() == record.kind && !watch.is_dead())
-    } else {
-        find_among_several(table, name, record.kind, file)?
+            .find(|watch| watch.kind() == kind && !watch.is_dead()),
     };
+    watch.map(|watch| (watch, name.key(watch))).ok_or(ENOENT)
+}
+
+/// The same for a MODIFY or a REMOVE, in which an open file can be part of the name.
+#[inline(always)]
+fn find_for<'a>(
+    queue: &Queue,
+    table: &'a Table,
+    op: u32,
+    record: &Record,
+) -> Result<(&'a Watch, Key)> {
+    if !source::is_named_by_file(record) {
+        return find(table, record);
+    }
+    let (name, file) = (
+        table.name(record.id, record.user),
+        source::naming_file(queue, op, record)?,
+    );
+    let watch = find_among_several(table, name, record.kind, Some(&file))?;
     watch.map(|watch| (watch, name.key(watch))).ok_or(ENOENT)
 }
 
@@ -175,10 +193,10 @@ impl Changes<'_> {
         let kind = source::check_common(record)?;
         match op {
             KEVENT_CTL_ADD => self.add(kind.ok_or(EINVAL)?, record),
-            KEVENT_CTL_MODIFY => self.modify(kind, record),
+            KEVENT_CTL_MODIFY => self.modify(record),
             KEVENT_CTL_REMOVE => self.remove(record),
             KEVENT_CTL_POST => {
-                find(self.table()?, record, None)?.0.source().post(record)?;
+                find(self.table()?, record)?.0.source().post(record)?;
                 Ok(Outcome::done(0))
             }
             _ => Err(EINVAL),
@@ -253,14 +271,12 @@ impl Changes<'_> {
     }
 
     #[inline(always)]
-    fn modify(&mut self, kind: Option<&Kind>, record: &Record) -> Result<Outcome> {
+    fn modify(&mut self, record: &Record) -> Result<Outcome> {
         let queue = self.queue;
-        let file = source::naming_file(queue, KEVENT_CTL_MODIFY, record)?;
         let table = self.table()?;
-        let (watch, key) = find(table, record, file.as_deref())?;
+        let (watch, key) = find_for(queue, table, KEVENT_CTL_MODIFY, record)?;
         if !watch.has_settings_of(record) {
-            kind.map_or_else(|| Kind::of(watch.kind()), Ok)?
-                .check(record)?;
+            check_settings(watch, record)?;
         }
         if record.has(KEVENT_REQ_WAKEUP_ONE) && !watch.source().can_take_turns() {
             let kind = watch.kind();
@@ -285,13 +301,13 @@ impl Changes<'_> {
 
     #[inline(always)]
     fn remove(&mut self, record: &Record) -> Result<Outcome> {
-        let file = source::naming_file(self.queue, KEVENT_CTL_REMOVE, record)?;
+        let queue = self.queue;
         let table = self.table()?;
-        let (watch, key) = find(table, record, file.as_deref())?;
+        let (watch, key) = find_for(queue, table, KEVENT_CTL_REMOVE, record)?;
         if watch.traits != Traits::Plain {
             watch.source().release()?;
         }
-        table.remove(key);
+        table.take(key).ok_or(ENOENT)?.drop_inline();
         Ok(Outcome::done(0))
     }
 
@@ -302,6 +318,16 @@ impl Changes<'_> {
         errand.run(Some(&mut outcome));
         outcome
     }
+}
+
+/// Checks a MODIFY, whose `type` may be 0, as a record of the watch's type.
+#[inline(never)]
+fn check_settings(watch: &Watch, record: &Record) -> Result {
+    let record = Record {
+        kind: watch.kind(),
+        ..*record
+    };
+    source::check_common(&record)?.ok_or(EINVAL)?.check(&record)
 }
 
 #[inline(always)]

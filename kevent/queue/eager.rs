@@ -13,6 +13,10 @@ use crate::{
     ring::{Fill, Ring},
     sys::wait::poll,
 };
+use core::mem::offset_of;
+
+/// An event's bits and `ret_data`.
+type Payload = (u32, [u32; 2]);
 
 /// The flags with which one event is the last.
 const SPENT: u32 = KEVENT_REQ_ONESHOT | KEVENT_REQ_DISPATCH;
@@ -29,31 +33,53 @@ fn hints_in(bits: u32) -> u8 {
 
 impl Watch {
     /// Reports the readable and writable `bits` straight into an eager ring, or else raises.
-    #[inline(always)]
+    #[inline(never)]
     pub(crate) fn hint(&self, bits: u32, relay: Relay) {
-        if !self.try_quietly(|event| event.event = bits) {
+        if !self.try_quietly(|| (bits, [0; 2])) {
             self.hint_with_care(bits, relay);
         }
     }
 
     /// Publishes an event if that is all there is to do, as it is while consumers keep up.
     #[inline(always)]
-    fn try_quietly(&self, fill_in: impl FnOnce(&mut Record)) -> bool {
+    fn try_quietly(&self, payload: impl FnOnce() -> Payload) -> bool {
         let queue = self.queue();
-        !queue.has_listener()
-            && queue.state.with(
-                #[inline(always)]
-                |state| {
-                    let quiet =
-                        !queue.has_listener() && !self.has(SPENT) && state.has_clear_run(self);
-                    if quiet {
-                        let mut event = self.blank_event(self.class().tag());
-                        fill_in(&mut event);
-                        state.record(self, &event, Fill::default());
-                    }
-                    quiet
-                },
-            )
+        queue.state.with(
+            #[inline(always)]
+            |state| {
+                let flags = self.req_flags.get();
+                if queue.has_listener() || flags & SPENT != 0 || !state.is_in_turn(self) {
+                    return false;
+                }
+                let Some(ring) = state
+                    .ring
+                    .as_mut()
+                    .filter(|ring| ring.is_clear(self.slot.get()))
+                else {
+                    return false;
+                };
+                let (bits, data) = payload();
+                self.hints.set(bits as u16);
+                self.other_slot.set(0);
+                // The same as `blank_event`, without going by way of the stack.
+                self.slot.set(ring.push_with(
+                    #[inline(always)]
+                    |slot| {
+                        slot.put(offset_of!(Record, event), bits);
+                        slot.put(offset_of!(Record, req_flags), flags);
+                        slot.put(offset_of!(Record, ret_flags), KEVENT_RET_DONE);
+                        slot.put(offset_of!(Record, ret_data), data);
+                        slot.put(offset_of!(Record, id), self.id);
+                        slot.put(offset_of!(Record, kind), self.kind());
+                        slot.put(offset_of!(Record, user), self.user);
+                        slot.put(offset_of!(Record, tag), self.class().tag());
+                        slot.put(offset_of!(Record, ext), self.ext[0].get());
+                        slot.put(offset_of!(Record, ext) + 8, self.ext[1].get());
+                    },
+                ));
+                true
+            },
+        )
     }
 
     #[inline(never)]
@@ -77,20 +103,20 @@ impl Watch {
         self.other_slot.set(if complete { gap } else { 0 });
     }
 
-    /// Puts the event that `fill_in` describes straight into an eager ring and returns true. If
+    /// Puts an event with this `payload` straight into an eager ring and returns true. If
     /// it cannot, it lets `store` keep the event in the source, and raises.
     #[inline(always)]
-    pub(crate) fn publish(&self, fill_in: impl Fn(&mut Record), store: impl FnOnce()) -> bool {
+    pub(crate) fn publish(&self, payload: impl Fn() -> Payload, store: impl FnOnce()) -> bool {
         if !self.queue().ring_is(RingMode::Eager) {
             store();
             self.raise(Relay::NOW);
             return false;
         }
-        self.try_quietly(&fill_in) || self.publish_with_care(fill_in, store)
+        self.try_quietly(&payload) || self.publish_with_care(payload, store)
     }
 
     #[inline(never)]
-    fn publish_with_care(&self, fill_in: impl Fn(&mut Record), store: impl FnOnce()) -> bool {
+    fn publish_with_care(&self, payload: impl Fn() -> Payload, store: impl FnOnce()) -> bool {
         let mut published = false;
         self.update(
             Relay::NOW,
@@ -101,7 +127,7 @@ impl Watch {
                     return state.raise_for_ring(queue, self);
                 }
                 let mut event = self.blank_event(self.class().tag());
-                fill_in(&mut event);
+                (event.event, event.ret_data) = payload();
                 published = true;
                 state.publish_eagerly(queue, self, &event, Fill::default())
             },
@@ -117,10 +143,14 @@ impl State {
         watch.place() == Place::Idle && watch.is_enabled() && !self.ready.has_overflow()
     }
 
+    fn has_room(&self) -> bool {
+        self.ring.as_ref().is_some_and(|ring| ring.is_clear(0))
+    }
+
     /// Whether, besides, the ring has room and no unconsumed slot of `watch`.
     #[inline(always)]
     fn has_clear_run(&self, watch: &Watch) -> bool {
-        let clear = |ring: &Ring| ring.is_clear(watch.slot.get(), self.reserved);
+        let clear = |ring: &Ring| ring.is_clear(watch.slot.get());
         self.is_in_turn(watch) && self.ring.as_ref().is_some_and(clear)
     }
 
@@ -128,7 +158,7 @@ impl State {
         let ring = self.ring.as_ref().filter(|_| self.is_in_turn(watch));
         match ring.map(Ring::fill_after_barrier) {
             Some(fill) if fill.holds(watch.slot.get()) && watch.has_told(bits, fill) => None,
-            Some(fill) if fill.free > self.reserved => {
+            Some(fill) if self.has_room() => {
                 let mut event = watch.blank_event(watch.class().tag());
                 event.event = bits;
                 self.publish_eagerly(queue, watch, &event, fill)
@@ -141,7 +171,7 @@ impl State {
     /// ones must not overtake it.
     #[cold]
     fn raise_for_ring(&mut self, queue: &Queue, watch: &Watch) -> Option<News> {
-        let full = watch.place() == Place::Idle && self.fill().free <= self.reserved;
+        let full = watch.place() == Place::Idle && !self.has_room();
         let news = self.raise_slowly(queue, watch);
         if full || self.ready.has_overflow() {
             self.ready.set_overflow(watch);

@@ -135,8 +135,6 @@ struct State {
     ready: Ready,
     waiters: Waiters,
     ring: Option<Ring>,
-    /// Slots promised to the delivery under way, which eager events must leave free.
-    reserved: u32,
     /// The top priority published since the ring was last empty, while `O_ASYNC` is on.
     ring_top: u8,
     /// Counts reports, for the threads that wait for several.
@@ -163,6 +161,13 @@ impl State {
     }
 
     #[inline]
+    fn reserve_slots(&mut self, slots: usize) {
+        self.ring
+            .iter_mut()
+            .for_each(|ring| ring.reserve(slots as u32));
+    }
+
+    #[inline]
     fn fill(&self) -> Fill {
         self.ring.as_ref().map(Ring::fill).unwrap_or_default()
     }
@@ -177,7 +182,6 @@ impl Queue {
             ready: Ready::new()?,
             waiters: Waiters::new(),
             ring: None,
-            reserved: 0,
             ring_top: 0,
             arrivals: 0,
             parkings: 0,

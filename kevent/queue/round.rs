@@ -142,7 +142,7 @@ impl<'t, const RING: bool> Round<'t, RING> {
             },
         );
         if RING && call.is_for_ring() {
-            state.reserved = batch.len() as u32;
+            state.reserve_slots(batch.len());
         }
     }
 
@@ -266,7 +266,7 @@ impl<'t, const RING: bool> Round<'t, RING> {
 
     #[inline(always)]
     fn publish(&self, state: &mut State, call: &mut Call<'_>) {
-        state.reserved = 0;
+        state.reserve_slots(0);
         if call.slots == 0 {
             call.first_slot = self.fill.written;
         }

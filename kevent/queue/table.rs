@@ -67,14 +67,8 @@ impl Table {
 
     #[inline(always)]
     pub(super) fn name(&self, id: u64, user: u64) -> Name {
-        let fold = |a: u64, b: u64| {
-            let product = u128::from(a) * u128::from(b);
-            product as u64 ^ (product >> 64) as u64
-        };
-        let hash = fold(
-            fold(id ^ self.seed[0], user ^ self.seed[1]),
-            self.seed[0] | 1,
-        ) as usize;
+        let product = u128::from(id ^ self.seed[0]) * u128::from(user ^ self.seed[1]);
+        let hash = (product ^ product >> 64) as usize;
         Name { id, user, hash }
     }
 
@@ -183,19 +177,23 @@ impl Table {
         Some(watch)
     }
 
-    #[inline(always)]
+    #[inline(never)]
     pub(super) fn remove(&mut self, key: Key) {
-        let Some(mut link) = self.bucket(key.hash) else {
-            return;
-        };
+        drop(self.take(key));
+    }
+
+    #[inline(always)]
+    pub(super) fn take(&mut self, key: Key) -> Option<Owned> {
+        let mut link = self.bucket(key.hash)?;
         while let Some(watch) = self.follow(link) {
             if watch.address() == key.address {
                 let watch = Self::unchain(link);
                 self.len = self.len.wrapping_sub(1);
-                return drop(watch);
+                return watch;
             }
             link = &watch.chain;
         }
+        None
     }
 
     pub(super) fn retain(&mut self, keep: impl Fn(&Watch) -> bool) {

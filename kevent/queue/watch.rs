@@ -322,15 +322,37 @@ impl Deref for Owned {
 }
 
 impl Drop for Owned {
+    #[inline(never)]
     fn drop(&mut self) {
+        // SAFETY: `self` is not used again.
+        unsafe { self.free() }
+    }
+}
+
+impl Owned {
+    /// Drops it without a call, for REMOVE.
+    #[inline(always)]
+    pub(super) fn drop_inline(self) {
+        // SAFETY: `self` is not used again.
+        unsafe { ManuallyDrop::new(self).free() }
+    }
+
+    /// # Safety
+    ///
+    /// `self` is neither used nor dropped afterwards.
+    #[inline(always)]
+    unsafe fn free(&mut self) {
         let queue = self.queue();
-        let (was_pending, peeked_at) = queue.state.with(|state| {
-            let was_pending = self.is_pending();
-            if state.ready.bury(self) {
-                state.show_work(queue);
-            }
-            (was_pending, state.peeking == self.address())
-        });
+        let (was_pending, peeked_at) = queue.state.with(
+            #[inline(always)]
+            |state| {
+                let was_pending = self.is_pending();
+                if state.ready.bury(self) {
+                    state.show_work(queue);
+                }
+                (was_pending, state.peeking == self.address())
+            },
+        );
         if peeked_at {
             drop(queue.scan.lock_unkillable());
         }

@@ -48,16 +48,7 @@ pub(crate) fn is_named_by_file(record: &Record) -> bool {
 }
 
 /// That file, for a MODIFY or a REMOVE.
-#[inline(always)]
-pub(crate) fn naming_file(queue: &Queue, op: u32, record: &Record) -> Result<Option<FileRef>> {
-    if !is_named_by_file(record) {
-        return Ok(None);
-    }
-    look_up(queue, op, record).map(Some)
-}
-
-#[inline(never)]
-fn look_up(queue: &Queue, op: u32, record: &Record) -> Result<FileRef> {
+pub(crate) fn naming_file(queue: &Queue, op: u32, record: &Record) -> Result<FileRef> {
     let file = FileRef::from_fd(record.raw_id()[0])?;
     check_file(queue, record, &file)?;
     if op == KEVENT_CTL_MODIFY && record.has(KEVENT_REQ_WAKEUP_ONE) {

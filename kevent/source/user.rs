@@ -45,13 +45,11 @@ impl Source for Node<User> {
     }
 
     fn post(&self, record: &Record) -> Result {
-        let fill_in = |event: &mut Record| {
-            event.event = record.event;
-            event.set_word(record.ext[0]);
-        };
-        self.watch.publish(fill_in, || {
+        let word = record.ext[0];
+        let payload = || (record.event, [word as u32, (word >> 32) as u32]);
+        self.watch.publish(payload, || {
             self.bits.set(self.bits.get() | record.event);
-            self.word.set(record.ext[0]);
+            self.word.set(word);
             self.posted.set(true);
         });
         Ok(())

@@ -15,6 +15,13 @@ use kernel::{
     types::{NotThreadSafe, Opaque},
 };
 
+// Where `spin_lock_irqsave` is no more than a call on the raw lock at the start of a `spinlock_t`,
+// the glue would only add a jump to each.
+#[cfg(all(CONFIG_X86_64, CONFIG_SMP, not(CONFIG_PREEMPT_RT)))]
+use bindings::{_raw_spin_lock_irqsave as spin_lock, _raw_spin_unlock_irqrestore as spin_unlock};
+#[cfg(not(all(CONFIG_X86_64, CONFIG_SMP, not(CONFIG_PREEMPT_RT))))]
+use c::{kevent_spin_lock as spin_lock, kevent_spin_unlock as spin_unlock};
+
 /// What lockdep knows a lock by.
 #[derive(Clone, Copy)]
 pub(crate) struct Class(
@@ -58,11 +65,11 @@ impl<T> IrqLock<T> {
     #[inline(always)]
     pub(crate) fn with<R>(&self, locked: impl FnOnce(&mut T) -> R) -> R {
         // SAFETY: `new` initialised the lock.
-        let flags = unsafe { c::kevent_spin_lock(self.raw.get()) };
+        let flags = unsafe { spin_lock(self.raw.get().cast()) };
         // SAFETY: The lock is held.
         let result = locked(unsafe { &mut *self.data.get() });
         // SAFETY: It was taken above, with these flags.
-        unsafe { c::kevent_spin_unlock(self.raw.get(), flags) };
+        unsafe { spin_unlock(self.raw.get().cast(), flags) };
         result
     }
 }

@@ -56,8 +56,8 @@ pub(super) fn watch_socket(
 struct Interest {
     /// The bits that matter.
     mask: Once<u32>,
-    /// Those of them that an eager ring may be told without a check.
-    hints: Once<u16>,
+    /// Those of them that an eager ring may not be told without a check.
+    checked: Once<u16>,
     /// Its events need more than the result of `poll`.
     detailed: Once<bool>,
     every_time: Once<bool>,
@@ -75,10 +75,10 @@ impl Interest {
         let edge = record.has(KEVENT_REQ_ET | KEVENT_REQ_ONESHOT | KEVENT_REQ_DISPATCH);
         Self {
             mask: Once::new(record.event & poll::READINESS | accept | poll::ERR | poll::HUP),
-            hints: Once::new(if edge && !detailed {
-                (poll::READ | poll::WRITE) as u16
+            checked: Once::new(if edge && !detailed {
+                !(poll::READ | poll::WRITE) as u16
             } else {
-                0
+                u16::MAX
             }),
             detailed: Once::new(detailed),
             every_time: Once::new(record.has(KEVENT_REQ_ET | KEVENT_REQ_WAKEUP_ONE)),
@@ -111,7 +111,7 @@ impl Interest {
     fn set(&self, record: &Record) {
         let new = Self::new(record);
         self.mask.set(new.mask.get());
-        self.hints.set(new.hints.get());
+        self.checked.set(new.checked.get());
         self.detailed.set(new.detailed.get());
         self.every_time.set(new.every_time.get());
     }
@@ -138,8 +138,7 @@ impl Interest {
             if key & poll::READINESS == 0 {
                 watch.raise(relay);
             }
-        } else if watch.queue().ring_is(RingMode::Eager) && hit & !u32::from(self.hints.get()) == 0
-        {
+        } else if watch.queue().ring_is(RingMode::Eager) && hit as u16 & self.checked.get() == 0 {
             watch.hint(hit, relay);
         } else {
             watch.raise(relay);

@@ -243,11 +243,8 @@ impl Node<Timer> {
             self.watch.raise(Relay::NOW);
             return false;
         }
-        let fill_in = |event: &mut Record| {
-            event.event = KEVENT_TIMER_FIRED;
-            event.ret_data = [self.milliseconds(), self.advance()];
-        };
-        let published = self.watch.publish(fill_in, || self.fire());
+        let payload = || (KEVENT_TIMER_FIRED, [self.milliseconds(), self.advance()]);
+        let published = self.watch.publish(payload, || self.fire());
         published && self.watch.is_enabled() && self.deadline.get() != i64::MAX
     }
 }

@@ -74,6 +74,7 @@ bool kevent_signal_is_forced(int sig)
 
 bool kevent_signal_is_for(struct task_struct *task, int sig)
 {
+	/* Without siglock the answer is a hint, which the caller knows. */
 	return data_race(sigismember(&task->pending.signal, sig) ||
 			 sigismember(&task->signal->shared_pending.signal, sig));
 }

@@ -60,6 +60,7 @@ impl Counts<'_> {
 /// Copies a slot. The kernel may be writing it, hence the atomics; they can be
 /// relaxed because only a successful claim makes the copy count.
 #[inline]
+#[allow(dead_code, reason = "the ring has its own version for x86-64")]
 pub(crate) fn read<const WORDS: usize>(slot: &[AtomicU64; WORDS]) -> [u64; WORDS] {
     std::array::from_fn(|word| slot[word].load(Ordering::Relaxed))
 }

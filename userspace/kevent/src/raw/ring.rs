@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
 use memmap2::{MmapOptions, MmapRaw};
 
-use super::claim::{self, Counts};
+use super::claim::Counts;
 use crate::sys::{KEVENT_RING_MORE, kevent_ring, ukevent};
 
 type Slot = [AtomicU64; size_of::<ukevent>() / 8];
@@ -146,6 +146,35 @@ impl Ring {
                 .add(n as usize & self.mask)
         };
         // SAFETY: a `ukevent` is integers without padding, so any bits will do.
-        unsafe { mem::transmute::<[u64; 8], ukevent>(claim::read(slot)) }
+        unsafe { mem::transmute::<[u64; 8], ukevent>(copy(slot)) }
     }
 }
+
+/// `claim::read` in half the instructions, which the compiler will not do to atomics.
+#[cfg(target_arch = "x86_64")]
+#[inline]
+fn copy(slot: &Slot) -> [u64; 8] {
+    use std::arch::{asm, x86_64::__m128i};
+
+    let (a, b, c, d): (__m128i, __m128i, __m128i, __m128i);
+    // SAFETY: the loads stay inside the slot, and each acts as two relaxed loads of its words.
+    // Any 64 bytes are eight words.
+    unsafe {
+        asm!(
+            "movups {a}, [{slot}]",
+            "movups {b}, [{slot} + 16]",
+            "movups {c}, [{slot} + 32]",
+            "movups {d}, [{slot} + 48]",
+            slot = in(reg) slot,
+            a = out(xmm_reg) a,
+            b = out(xmm_reg) b,
+            c = out(xmm_reg) c,
+            d = out(xmm_reg) d,
+            options(nostack, preserves_flags),
+        );
+        mem::transmute([a, b, c, d])
+    }
+}
+
+#[cfg(not(target_arch = "x86_64"))]
+use super::claim::read as copy;
