@@ -121,7 +121,12 @@ impl State {
     /// Wakes a thread for a watch that has been raised, unless enough are on their way.
     #[inline(always)]
     pub(super) fn wake_for(&mut self, queue: &Queue, watch: &Watch) {
-        let wanted = self.ready.len() > self.waiters.on_the_way || watch.place() == Place::Parked;
+        let parked = watch.place() == Place::Parked;
+        if parked && queue.sleepers() as usize > MAX_SEARCH {
+            // A thread woken at the end of a short search would not come across the watch.
+            return self.wake_all(queue);
+        }
+        let wanted = parked || self.ready.len() > self.waiters.on_the_way;
         if wanted && self.arrivals >= self.waiters.earliest {
             let fits =
                 |waiter: &Waiter| self.arrivals >= waiter.wake_at && watch.suits(waiter.task);
