@@ -12,12 +12,17 @@
 	must(ioctl(device, KEVENT_SAMPLE_##what, &(struct kevent_sample_request){ __VA_ARGS__ }))
 
 static int device;
+static struct kevent_sample_counts earlier;
 
+/* The callbacks of channel 0 during this test. */
 static struct kevent_sample_counts counts(void)
 {
 	struct kevent_sample_counts counts = { .channel = 0 };
 
 	must(ioctl(device, KEVENT_SAMPLE_COUNTS, &counts));
+	counts.switched_on -= earlier.switched_on;
+	counts.switched_off -= earlier.switched_off;
+	counts.offered -= earlier.offered;
 	return counts;
 }
 
@@ -26,10 +31,20 @@ static bool switched(unsigned int on, unsigned int off)
 	return counts().switched_on == on && counts().switched_off == off;
 }
 
+/* Loading is slow on a debug kernel, so tests share the module and it goes last. */
 static void load_sample(void)
 {
-	check(becomes_unloaded(MODULE) && !load_module(MODULE, ""));
+	if (access("/dev/" MODULE, F_OK))
+		check(!load_module(MODULE, ""));
 	device = must(open("/dev/" MODULE, O_RDONLY));
+	for (int channel = 0; channel < KEVENT_SAMPLE_CHANNELS; channel++)
+		order(WITHDRAW, .channel = channel);
+	earlier = counts();
+}
+
+static void unload_sample(void)
+{
+	check(becomes_unloaded(MODULE));
 }
 
 static bool is_provided(int q, int type)
@@ -42,12 +57,12 @@ FIXTURE(module) {};
 
 FIXTURE_SETUP(module)
 {
-	check(becomes_unloaded(MODULE));
+	unload_sample();
 }
 
 FIXTURE_TEARDOWN_PARENT(module)
 {
-	check(becomes_unloaded(MODULE));
+	unload_sample();
 }
 
 TEST_F(module, type_exists_while_loaded)
@@ -113,9 +128,9 @@ FIXTURE_SETUP(provider)
 	self->q = queue_open();
 }
 
-FIXTURE_TEARDOWN_PARENT(provider)
+FIXTURE_TEARDOWN(provider)
 {
-	check(becomes_unloaded(MODULE));
+	close(self->q);
 }
 
 TEST_F(provider, switches_follow_the_watch)
@@ -329,4 +344,10 @@ TEST_F(provider, raise_races_with_switching)
 	EXPECT_TRUE(switched(rounds, rounds));
 }
 
-TEST_HARNESS_MAIN
+int main(int argc, char **argv)
+{
+	int status = test_harness_run(argc, argv);
+
+	unload_sample();
+	return status;
+}
