@@ -134,6 +134,7 @@ kevent_watch_reports_exits() {
 kevent_watch_catches_signals() {
 	start --signal term -s RTMIN+1 --count 2
 	kill -TERM "$watcher"
+	eventually test -s ../out
 	kill -RTMIN+1 "$watcher"
 	printed {'signal SIGTERM','signal SIGRTMIN+1'}" pid=$BASHPID uid=0 code=0 value=0"
 }
