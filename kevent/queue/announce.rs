@@ -156,6 +156,16 @@ impl Announcer {
         }
     }
 
+    /// Has the pollers look again. Called on behalf of a watch, with or without `state`.
+    #[cold]
+    pub(super) fn repeat(&self) {
+        let news = News {
+            pollers: true,
+            ..News::default()
+        };
+        self.tell(news, Relay::LATER);
+    }
+
     fn wake(&self, key: u32, depth: u8) {
         self.pollers
             .wake(key, depth.into(), || self.depth.set(depth));

@@ -26,6 +26,7 @@ impl Queue {
         call.quiet = 0;
         loop {
             let mut table = self.table.lock()?;
+            call.parkings = None;
             if self.work.get() & work::PARKED != 0 {
                 self.reclaim(call)?;
             }
@@ -52,7 +53,10 @@ impl Queue {
     #[cold]
     fn reclaim(&self, call: &mut Call<'_>) -> Result {
         let (task, for_ring) = (Task::current(), call.is_for_ring());
-        self.state.with(|state| state.ready.start_reclaim());
+        call.parkings = Some(self.state.with(|state| {
+            state.ready.start_reclaim();
+            state.parkings
+        }));
         while self.state.with(|state| {
             let fill = state.fill();
             let mut wanted = |watch: &Watch| {

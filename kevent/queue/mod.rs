@@ -143,6 +143,8 @@ struct State {
     parkings: u64,
     /// The address of the watch that the holder of `scan` is using.
     peeking: usize,
+    /// It may have come between an event's leaving its source and entering the ring.
+    scan_missed: bool,
     /// Counts the events that were delivered and did not go through the ring.
     unrecorded: u64,
 }
@@ -186,6 +188,7 @@ impl Queue {
             arrivals: 0,
             parkings: 0,
             peeking: 0,
+            scan_missed: false,
             unrecorded: 0,
         };
         let queue = Account::enrol(|account| {

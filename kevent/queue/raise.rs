@@ -11,6 +11,12 @@ use super::{
 use crate::abi::*;
 use kernel::prelude::*;
 
+/// Whether a raise is more than a repetition, for a watch that had these flags.
+#[inline(always)]
+fn is_news(flags: u8) -> bool {
+    flags & (flag::FRESH | flag::TAKEN) != flag::FRESH
+}
+
 impl Watch {
     /// Runs `change` under `state`, and then announces what it returns.
     #[inline(always)]
@@ -145,7 +151,6 @@ impl State {
             return None;
         }
         watch.flags.set(flags | flag::FRESH | flag::TOUCHED);
-        let first = flags & (flag::FRESH | flag::TAKEN) != flag::FRESH;
         if self.ready.enqueue(watch) {
             if self.ready.len() == 1 {
                 self.show_work(queue);
@@ -154,11 +159,11 @@ impl State {
             // It stays parked, to keep its place, but whoever can take it must look again.
             self.parkings = self.parkings.wrapping_add(1);
         }
-        self.arrivals = self.arrivals.wrapping_add(first.into());
-        if !queue.has_listener() && watch.traits != Traits::Queued {
+        self.arrivals = self.arrivals.wrapping_add(is_news(flags).into());
+        if !queue.has_listener() && watch.traits == Traits::Plain {
             return None;
         }
-        self.spread(queue, watch, first)
+        self.spread(queue, watch, flags)
     }
 
     #[inline(never)]
@@ -168,16 +173,17 @@ impl State {
 
     /// Wakes a thread for a watch that has been raised, and finds what to tell others.
     #[inline(never)]
-    fn spread(&mut self, queue: &Queue, watch: &Watch, first: bool) -> Option<News> {
-        if watch.traits == Traits::Queued {
+    fn spread(&mut self, queue: &Queue, watch: &Watch, old_flags: u8) -> Option<News> {
+        let first = is_news(old_flags);
+        let further = match watch.traits {
             // A watch that comes back into line may bring a whole backlog with it.
-            let events = if first {
-                watch.source().backlog().saturating_sub(1)
-            } else {
-                1
-            };
-            self.arrivals = self.arrivals.wrapping_add(events.into());
-        }
+            Traits::Queued if first => watch.source().backlog().saturating_sub(1),
+            Traits::Queued => 1,
+            // A scan may have found that its last report was for another thread.
+            Traits::Tied => (!first && old_flags & flag::TOUCHED == 0).into(),
+            Traits::Plain => 0,
+        };
+        self.arrivals = self.arrivals.wrapping_add(further.into());
         if queue.has_sleeper() {
             self.wake_for(queue, watch);
         }

@@ -19,6 +19,7 @@ use crate::{
     source::{After, Taken},
     sys::{array::ArrayVec, task::Task},
 };
+use core::mem;
 
 /// The most events that a sink is given at once.
 pub(crate) const BATCH: usize = 16;
@@ -114,6 +115,7 @@ impl<'t, const RING: bool> Round<'t, RING> {
         batch: &mut ArrayVec<&'t Watch, BATCH>,
     ) {
         state.waiters.check_in(call);
+        call.parkings.get_or_insert(state.parkings);
         if call.delivered == 0 {
             let Some(top) = state.ready.top() else { return };
             (call.class, self.contested) = top;
@@ -224,10 +226,13 @@ impl<'t, const RING: bool> Round<'t, RING> {
     fn settle(&self, state: &mut State, queue: &Queue, call: &mut Call<'_>) -> Next {
         if RING {
             self.publish(state, call);
+            if mem::take(&mut state.scan_missed) {
+                queue.announcer.repeat();
+            }
         }
         for &(watch, fate) in &*self.passed {
             if fate != Fate::Stale || !state.ready.pass_first(call.class, watch, Some(0)) {
-                state.after_pass(queue, watch, fate);
+                state.after_pass(queue, call, watch, fate);
             }
         }
         let goes_on = self.room > 0 && self.next == Next::Round;
@@ -307,7 +312,7 @@ impl State {
     }
 
     #[inline(never)]
-    fn after_pass(&mut self, queue: &Queue, watch: &Watch, fate: Fate) {
+    fn after_pass(&mut self, queue: &Queue, call: &mut Call<'_>, watch: &Watch, fate: Fate) {
         if fate == Fate::Stale {
             return self.rest(watch);
         }
@@ -318,7 +323,7 @@ impl State {
             watch.flags.set(flags | flag::FRESH);
         } else {
             watch.flags.set(flags);
-            self.park(queue, watch, fate);
+            self.park(queue, call, watch, fate);
         }
     }
 
@@ -341,7 +346,7 @@ impl State {
     }
 
     #[cold]
-    fn park(&mut self, queue: &Queue, watch: &Watch, fate: Fate) {
+    fn park(&mut self, queue: &Queue, call: &mut Call<'_>, watch: &Watch, fate: Fate) {
         self.ready.shift(watch, Place::Parked);
         match fate {
             Fate::StillForeign => return,
@@ -350,6 +355,8 @@ impl State {
             _ => self.wake_for_parked(queue, watch, fate == Fate::Blocked),
         }
         self.parkings = self.parkings.wrapping_add(1);
+        // That is no news to the call itself.
+        call.parkings = call.parkings.map(|seen| seen.wrapping_add(1));
     }
 
     #[inline(always)]
@@ -364,7 +371,6 @@ impl State {
     /// Ends a delivery, and hands what is left to the next thread.
     #[inline(always)]
     fn finish(&mut self, queue: &Queue, call: &mut Call<'_>) {
-        call.parkings = Some(self.parkings);
         self.show_work(queue);
         if queue.has_sleeper() {
             self.wake_next(queue, call.quiet);

@@ -140,7 +140,9 @@ impl State {
         if watch.is_pending() && flags & flag::TOUCHED != 0 {
             return false;
         }
-        if watch.is_pending() && flags & flag::TAKEN == 0 {
+        if flags & flag::TAKEN != 0 {
+            self.scan_missed = true;
+        } else if watch.is_pending() {
             self.ready.shift(watch, Place::Idle);
             self.show_work(queue);
         }

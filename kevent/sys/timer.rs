@@ -118,6 +118,12 @@ impl HrTimer {
         unsafe { bindings::hrtimer_start_range_ns(self.raw(), deadline, 0, MODE) }
     }
 
+    /// Whether it is waiting to expire.
+    pub(crate) fn is_queued(&self) -> bool {
+        // SAFETY: The field is valid when zeroed too, and is changed with single stores.
+        unsafe { (&raw const (*self.raw()).is_queued).read_volatile() }
+    }
+
     /// When this returns, the target is not being called and will not be again.
     ///
     /// # Safety

@@ -146,10 +146,16 @@ impl Alarm {
 
 impl Expire for Alarm {
     fn expire(&self) {
-        let now = self.clock.now();
+        // The time that it went off for has come, even if the clock has since been set back.
+        // Starting it again for that time would have it called again and again.
+        let due = |agenda: &mut Agenda| match agenda.set_for {
+            time if time != i64::MAX && !self.hrtimer.is_queued() => time,
+            _ => 0,
+        };
+        let now = self.agenda.with(due).max(self.clock.now());
         if (0..BURST).all(|_| self.agenda.with(|agenda| self.fire_next(agenda, now))) {
-            self.agenda
-                .with(|agenda| self.set(agenda, self.clock.now().saturating_add(1)));
+            let soon = now.max(self.clock.now()).saturating_add(1);
+            self.agenda.with(|agenda| self.set(agenda, soon));
         }
     }
 }

@@ -133,7 +133,7 @@ unsafe impl Timed for Node<Timer> {
 }
 
 fn add(request: &Request<'_>) -> Result<Added> {
-    install(request, Schedule::of(request.record)?, 0)
+    install(request, Schedule::of(request.record)?, [0; 2])
 }
 
 /// # Safety
@@ -146,7 +146,7 @@ unsafe fn alarm_of(queue: &Queue, clock: Clock) -> Result<*mut Alarm> {
 }
 
 #[inline(always)]
-fn install(request: &Request<'_>, schedule: Schedule, owed: u32) -> Result<Added> {
+fn install(request: &Request<'_>, schedule: Schedule, [fired_at, owed]: [u32; 2]) -> Result<Added> {
     let timer = Timer {
         // SAFETY: A request is only made with `table` held.
         alarm: AtomicPtr::new(unsafe { alarm_of(request.queue, schedule.clock) }?),
@@ -154,7 +154,7 @@ fn install(request: &Request<'_>, schedule: Schedule, owed: u32) -> Result<Added
         deadline: Once::new(schedule.deadline),
         period: Once::new(schedule.period),
         offset: Once::new(schedule.offset),
-        fired_at: Once::new(0),
+        fired_at: Once::new(fired_at),
         owed: Once::new(owed),
         fired: AtomicBool::new(false),
         running: Once::new(false),
@@ -304,6 +304,6 @@ impl Source for Node<Timer> {
             offset: self.offset.get(),
             due: deadline <= self.clocks().1.now(),
         };
-        install(request, schedule, self.owed.get()).map(Some)
+        install(request, schedule, [self.fired_at.get(), self.owed.get()]).map(Some)
     }
 }
