@@ -134,6 +134,8 @@ TEST_F(epoll, wait_errors)
 {
 	int (*wait)(int, struct epoll_event *, int, int) = epoll_wait;
 	struct timespec bad[] = { { -1, 0 }, { 0, -1 }, { 0, 1000 * MS } };
+	/* From the stack, 2 GB can reach past the end of userspace. */
+	static struct epoll_event far_from_the_end;
 
 	asm("" : "+r"(wait)); /* The compiler would object to these sizes. */
 	EXPECT_EQ(EBADF, FAILURE(wait(-1, &self->event, 0, 0)));
@@ -141,7 +143,7 @@ TEST_F(epoll, wait_errors)
 	EXPECT_EQ(EINVAL, FAILURE(wait(self->fd, &self->event, 0, 0)));
 	EXPECT_EQ(EINVAL, FAILURE(wait(self->fd, &self->event, -1, 0)));
 	EXPECT_EQ(EINVAL, FAILURE(wait(self->fd, &self->event, INT_MAX / 12 + 1, 0)));
-	EXPECT_EQ(0, wait(self->fd, &self->event, INT_MAX / 12, 0));
+	EXPECT_EQ(0, wait(self->fd, &far_from_the_end, INT_MAX / 12, 0));
 	for (size_t i = 0; i < ARRAY_SIZE(bad); i++)
 		EXPECT_EQ(EINVAL, FAILURE(epoll_pwait2(self->fd, &self->event, 1, &bad[i], NULL)));
 	EXPECT_EQ(EFAULT, FAILURE(epoll_pwait2(self->fd, &self->event, 1, page(PROT_NONE), NULL)));
