@@ -34,7 +34,8 @@ TEST(max_nr_bounds_the_result)
 
 TEST(a_huge_max_nr_is_no_error)
 {
-	struct ukevent events[2];
+	/* From the stack, the range could reach past the end of userspace. */
+	static struct ukevent events[2];
 
 	ASSERT_EQ(2, take(queue_with_events(2), events, UINT32_MAX));
 }
