@@ -47,6 +47,32 @@ TEST(a_thread_gets_its_message_through_an_outer_queue)
 	ASSERT_GT(20, fdinfo(outer, "wakeups"));
 }
 
+static void ignore(int signal)
+{
+}
+
+/* A call that ends in an error wakes those who might take an event that was set aside. */
+TEST(an_interrupted_call_leaves_batch_waiters_asleep)
+{
+	int q = queue_with(MESSAGE_REC(CODE, .req_flags = KEVENT_REQ_MESSAGE_THREAD));
+	struct sleeper one[2], many[2], interrupted;
+
+	signal(SIGUSR1, ignore);
+	for (int i = 0; i < 2; i++) {
+		sleeper_start(&one[i], q, 1);
+		sleeper_start(&many[i], q, 3);
+	}
+	ASSERT_EQ(0, send_message(q, gettid(), CODE, 0));
+	sleeper_start(&interrupted, q, 1);
+	await_waiters(q, 5);
+	pthread_kill(interrupted.thread, SIGUSR1);
+	ASSERT_EQ(-EINTR, sleeper_finish(&interrupted));
+	await_waiters(q, 4);
+	/* The two that want one event were woken once each, and the others not at all. */
+	ASSERT_EQ(2, fdinfo(q, "wakeups"));
+	ASSERT_EQ(KEVENT_MESSAGE, next_event(q).type);
+}
+
 TEST(an_enabled_backlog_counts_in_full_towards_min_nr)
 {
 	struct ukevent record = MESSAGE_REC(CODE);

@@ -115,6 +115,23 @@ impl Waiters {
         waiter.task.wake();
         waiter.woken.store(true, Ordering::Release);
     }
+
+    /// Wakes all that fit, in one turn of the list, which leaves the others in their order.
+    #[cold]
+    fn wake_each(&mut self, queue: &Queue, fits: impl Fn(&Waiter) -> bool) {
+        for _ in 0..queue.sleepers() {
+            match self
+                .asleep
+                .first()
+                .filter(|first| !fits(first))
+                .map(NonNull::from)
+            {
+                // SAFETY: It is on the list, which its thread only leaves under `state`.
+                Some(unfit) => unsafe { self.asleep.move_to_back(unfit.as_ref()) },
+                None => self.wake_first(queue, 0, |_| true),
+            }
+        }
+    }
 }
 
 impl State {
@@ -146,9 +163,7 @@ impl State {
     /// For when there is no telling which thread can take an event.
     #[cold]
     pub(super) fn wake_all(&mut self, queue: &Queue) {
-        while !self.waiters.asleep.is_empty() {
-            self.waiters.wake_first(queue, 0, |_| true);
-        }
+        self.waiters.wake_each(queue, |_| true);
     }
 
     /// Wakes a thread if the lines hold more than `except` watches that nobody is coming for.
@@ -176,16 +191,8 @@ impl State {
         self.wake_next(queue, 0);
         if self.ready.parked_len() != 0 {
             // It may be for any of them.
-            let ready = |waiter: &Waiter| self.arrivals >= waiter.wake_at;
-            for _ in 0..self
-                .waiters
-                .asleep
-                .iter()
-                .filter(|waiter| ready(waiter))
-                .count()
-            {
-                self.waiters.wake_first(queue, usize::MAX, ready);
-            }
+            self.waiters
+                .wake_each(queue, |waiter| self.arrivals >= waiter.wake_at);
         }
         let thresholds = self.waiters.asleep.iter().map(|waiter| waiter.wake_at);
         self.waiters.earliest = thresholds.min().unwrap_or(u64::MAX);
