@@ -19,6 +19,9 @@ pub(crate) const COMMON_FLAGS: u32 = KEVENT_REQ_ONESHOT
     | KEVENT_REQ_DISABLED
     | KEVENT_REQ_INHERIT;
 
+/// The flags with which one event is the last.
+pub(crate) const SPENT: u32 = KEVENT_REQ_ONESHOT | KEVENT_REQ_DISPATCH;
+
 /// `struct ukevent`.
 #[derive(Clone, Copy)]
 #[repr(C, align(8))]

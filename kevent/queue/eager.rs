@@ -18,9 +18,6 @@ use core::mem::offset_of;
 /// An event's bits and `ret_data`.
 type Payload = (u32, [u32; 2]);
 
-/// The flags with which one event is the last.
-const SPENT: u32 = KEVENT_REQ_ONESHOT | KEVENT_REQ_DISPATCH;
-
 /// What an eager event of a descriptor can say.
 const READABLE: u8 = 1;
 const WRITABLE: u8 = 2;
@@ -147,7 +144,7 @@ impl State {
         self.ring.as_ref().is_some_and(|ring| ring.is_clear(0))
     }
 
-    /// Whether, besides, the ring has room and no unconsumed slot of `watch`.
+    /// Whether `watch` is in turn, and the ring has room and no unconsumed slot of it.
     #[inline(always)]
     fn has_clear_run(&self, watch: &Watch) -> bool {
         let clear = |ring: &Ring| ring.is_clear(watch.slot.get());

@@ -289,7 +289,6 @@ impl<'t, const RING: bool> Round<'t, RING> {
 impl State {
     #[inline(never)]
     fn after_event(&mut self, call: &mut Call<'_>, watch: &Watch, after: After, goes_on: bool) {
-        const SPENT: u32 = KEVENT_REQ_ONESHOT | KEVENT_REQ_DISPATCH;
         let mode = watch.req_flags.get();
         match after {
             After::Remove => self.ready.shift(watch, Place::Dead),

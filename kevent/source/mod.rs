@@ -221,9 +221,8 @@ impl Kind {
     /// Checks the settings of an ADD or a MODIFY of this kind, beyond [`check_common`].
     #[inline(always)]
     pub(crate) fn check(&self, record: &Record) -> Result {
-        const CLASH: u32 = KEVENT_REQ_ONESHOT | KEVENT_REQ_DISPATCH;
         if record.event & !self.events != 0
-            || record.req_flags & CLASH == CLASH
+            || record.req_flags & SPENT == SPENT
             || (record.raw_id()[1] != 0 && !matches!(self.maker, Maker::Named(_)))
         {
             return Err(EINVAL);

@@ -286,7 +286,7 @@ impl Source for Node<Timer> {
 
     fn commit(&self) {
         self.owed.set(0);
-        if !self.watch.has(KEVENT_REQ_ONESHOT | KEVENT_REQ_DISPATCH) {
+        if !self.watch.has(SPENT) {
             self.start();
         }
     }
