@@ -4,29 +4,6 @@
 
 #define MAX_CHAIN 5
 
-/* Puts `levels` queues around `inner`, and returns the outermost. */
-static int wrap(int inner, int levels)
-{
-	while (levels--)
-		inner = queue_with(POLL_IN_REC(inner));
-	return inner;
-}
-
-static int epoll_with(int fd, uint32_t events)
-{
-	int epoll = must(epoll_create1(0));
-
-	must(epoll_add(epoll, fd, events));
-	return epoll;
-}
-
-static int epoll_count(int epoll, uint64_t timeout)
-{
-	struct epoll_event events[4];
-
-	return must(epoll_wait(epoll, events, 4, timeout / MSEC));
-}
-
 TEST(the_outer_queue_reports_without_consuming)
 {
 	int inner = queue_open(), outer = wrap(inner, 1);

@@ -23,15 +23,6 @@ struct rival {
 	atomic_long tally;		/* whatever the lap counts */
 };
 
-static void run_on(int cpu)
-{
-	cpu_set_t set;
-
-	CPU_ZERO(&set);
-	CPU_SET(cpu, &set);
-	must(sched_setaffinity(0, sizeof(set), &set));
-}
-
 static void *rival_body(void *argument)
 {
 	struct rival *rival = argument;

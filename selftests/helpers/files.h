@@ -208,6 +208,21 @@ static inline int epoll_add(int epoll, int fd, uint32_t events)
 	return epoll_ctl(epoll, EPOLL_CTL_ADD, fd, &event);
 }
 
+static inline int epoll_with(int fd, uint32_t events)
+{
+	int epoll = must(epoll_create1(0));
+
+	must(epoll_add(epoll, fd, events));
+	return epoll;
+}
+
+static inline int epoll_count(int epoll, uint64_t timeout)
+{
+	struct epoll_event events[4];
+
+	return must(epoll_wait(epoll, events, 4, timeout / MSEC));
+}
+
 static inline const char *temp_root(void)
 {
 	return getenv("TMPDIR") ?: "/tmp";

@@ -106,6 +106,14 @@ static inline int queue_with(struct ukevent record)
 	return q;
 }
 
+/* Puts `levels` queues around `inner`, and returns the outermost. */
+static inline int wrap(int inner, int levels)
+{
+	while (levels--)
+		inner = queue_with(POLL_IN_REC(inner));
+	return inner;
+}
+
 static inline struct ukevent with_flags(struct ukevent record, uint32_t req_flags)
 {
 	record.req_flags = req_flags;

@@ -35,6 +35,15 @@ static inline void *join(pthread_t thread)
 	return result;
 }
 
+static inline void run_on(int cpu)
+{
+	cpu_set_t set;
+
+	CPU_ZERO(&set);
+	CPU_SET(cpu, &set);
+	must(sched_setaffinity(0, sizeof(set), &set));
+}
+
 /* Waits for a child, and says whether it exited with 0. */
 static inline bool succeeds(pid_t child)
 {
