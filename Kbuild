@@ -11,8 +11,8 @@ ccflags-y := -I$(src)/uapi -I$(src)/include
 
 # Rust sees the ABI and the glue through bindgen. The types named here are only
 # declared in glue.h; their definitions are the kernel crate's.
-kernel-types := file hrtimer inode irq_work lock_class_key mm_struct module mutex \
-	pid socket spinlock task_struct vm_area_struct wait_queue_head
+kernel-types := delayed_work file hrtimer inode irq_work lock_class_key mm_struct module \
+	mutex pid socket spinlock task_struct vm_area_struct wait_queue_head work_struct
 
 quiet_cmd_kevent_bindgen = BINDGEN $@
       cmd_kevent_bindgen = $(BINDGEN) $< -o $@ --rust-target 1.85 --use-core --ctypes-prefix ffi \

@@ -138,13 +138,32 @@ TEST(epoll_in_a_queue)
 
 TEST(queues_and_epoll_in_alternate_layers)
 {
-	int fd = counter(0), outer = fd;
+	/* The longer chains are more than a wake-up goes through without a pause. */
+	for (int layers = 1; layers <= 32; layers *= 2) {
+		int fd = counter(0), outer = fd;
 
-	for (int i = 0; i < 8; i++)
-		outer = wrap(epoll_with(outer, EPOLLIN), 1);
-	ASSERT_EQ(0, count_events(outer));
-	bump(fd);
-	ASSERT_EQ(EPOLLIN, next_event(outer).event);
+		for (int i = 0; i < layers; i++)
+			outer = wrap(epoll_with(outer, EPOLLIN), 1);
+		ASSERT_EQ(0, count_events(outer));
+		bump(fd);
+		ASSERT_EQ(EPOLLIN, next_event(outer).event);
+	}
+}
+
+TEST(closing_a_chain_that_a_wake_up_is_passing_through)
+{
+	int sender = queue_open();
+
+	for (int round = 0; round < scaled(50, 10); round++) {
+		int fd = counter(0), outer = fd;
+
+		for (int i = 0; i < 12; i++)
+			outer = wrap(epoll_with(outer, EPOLLIN), 1);
+		watch(outer, MESSAGE_REC(1));
+		bump(fd);
+		must(close_range(fd, outer, 0));
+		ASSERT_EQ(ECONNREFUSED, send_message(sender, getpid(), 1, 0));
+	}
 }
 
 /* The cycle stops feeding itself: a thread gets to sleep, and stays asleep. */
@@ -178,6 +197,40 @@ TEST(a_cycle_through_epoll_delivers_and_comes_to_rest)
 		}
 		ASSERT_TRUE(comes_to_rest(q, epoll));
 	}
+}
+
+static atomic_bool consuming = true;
+
+static void *consume_at_once(void *argument)
+{
+	struct kevent_ring *ring = argument;
+
+	run_on(1);
+	while (consuming)
+		__atomic_store_n(&ring->ring_uidx, ring_written(ring), __ATOMIC_SEQ_CST);
+	return NULL;
+}
+
+/* The epoll's event wakes the epoll, and finds its last slot consumed every time. */
+TEST(a_quick_consumer_cannot_keep_a_cycle_spinning)
+{
+	int q = queue_with(USER_REC(1, .req_flags = KEVENT_REQ_ET));
+	struct kevent_ring *ring = ring_open(q, 64, KEVENT_RING_EAGER);
+	pthread_t consumer = spawn(consume_at_once, ring);
+	uint64_t began = now(), posts = 50, events;
+
+	watch(q, POLL_IN_REC(epoll_with(q, EPOLLIN), .req_flags = KEVENT_REQ_ET));
+	run_on(0);
+	for (uint64_t i = 0; i < posts; i++) {
+		ASSERT_EQ(0, post(q, USER_REC(1)));
+		nap(MSEC);
+	}
+	events = ring_written(ring);
+	/* A post, and then a tick, is good for ten events. A slow machine only allows more. */
+	ASSERT_GE(10 * (posts + 1 + (now() - began) / MSEC), events);
+	ASSERT_LT(0, events);
+	consuming = false;
+	join(consumer);
 }
 
 TEST(a_cycle_through_epoll_does_not_keep_the_queue_alive)

@@ -5,8 +5,9 @@
 use super::Queue;
 use crate::sys::{
     cell::Once,
+    defer::{Deferred, Work},
+    fasync::Fasync,
     lock::class,
-    notify::{Fasync, IrqWork, Work},
     wait::{poll, Head, Pollers},
 };
 use core::sync::atomic::{AtomicU32, Ordering};
@@ -31,9 +32,9 @@ pub(crate) struct Relay {
 impl Relay {
     /// At once. No poller of the queue can be the cause, or need a lock that the source holds.
     pub(crate) const NOW: Self = Self::new(Pace::Now);
-    /// From an `irq_work`, where no lock is held.
+    /// As [`Deferred`] work, where no lock is held.
     pub(crate) const LATER: Self = Self::new(Pace::Later);
-    /// Later, and only if the watch had no news yet, which ends any cycle of wake-ups.
+    /// Later, and only if the watch had no news yet, so that an echo dies away.
     pub(crate) const ONCE: Self = Self::new(Pace::Once);
 
     const fn new(pace: Pace) -> Self {
@@ -72,7 +73,7 @@ pub(super) struct News {
     pub(super) signal: bool,
 }
 
-/// In `deferred`, beside the key of a wake-up.
+/// Among the deferred jobs, beside the key of a wake-up.
 const SIGNAL: u32 = 1 << 30;
 
 /// One wake-up of a file can raise any number of watches, with interrupts off. After this many,
@@ -94,8 +95,7 @@ pub(super) struct Announcer {
     depth: Once<u8>,
     /// Wake-ups relayed at once since `work` last ran.
     streak: AtomicU32,
-    deferred: AtomicU32,
-    work: IrqWork,
+    work: Deferred,
 }
 
 impl Announcer {
@@ -106,8 +106,7 @@ impl Announcer {
             top: Once::new(0),
             depth: Once::new(0),
             streak: AtomicU32::new(0),
-            deferred: AtomicU32::new(0),
-            work: IrqWork::new(),
+            work: Deferred::new(),
         })
     }
 
@@ -150,9 +149,8 @@ impl Announcer {
             _ => later |= key,
         }
         if later != 0 {
-            self.deferred.fetch_or(later, Ordering::Release);
             // SAFETY: The queue has a watch, so the work is bound.
-            unsafe { self.work.queue() };
+            unsafe { self.work.queue(later) };
         }
     }
 
@@ -173,13 +171,12 @@ impl Announcer {
 }
 
 impl Work for Announcer {
-    fn run(&self) {
+    fn run(&self, jobs: u32) {
         self.streak.store(0, Ordering::Relaxed);
-        let deferred = self.deferred.swap(0, Ordering::Acquire);
-        if deferred & !SIGNAL != 0 {
-            self.wake(deferred & !SIGNAL, 0);
+        if jobs & !SIGNAL != 0 {
+            self.wake(jobs & !SIGNAL, 0);
         }
-        if deferred & SIGNAL != 0 {
+        if jobs & SIGNAL != 0 {
             self.fasync.signal();
         }
     }

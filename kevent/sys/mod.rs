@@ -5,11 +5,12 @@
 pub(crate) mod array;
 pub(crate) mod block;
 pub(crate) mod cell;
+pub(crate) mod defer;
+pub(crate) mod fasync;
 pub(crate) mod file;
 pub(crate) mod fsnotify;
 pub(crate) mod list;
 pub(crate) mod lock;
-pub(crate) mod notify;
 pub(crate) mod pid;
 pub(crate) mod signal;
 pub(crate) mod socket;

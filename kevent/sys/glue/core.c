@@ -1,13 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
-/* Locks, wait queues, clocks and memory. */
+/* Locks, wait queues, deferred work, clocks and memory. */
 
 #include <linux/irq_work.h>
 #include <linux/mm.h>
 #include <linux/mutex.h>
+#include <linux/percpu.h>
 #include <linux/poll.h>
 #include <linux/time_namespace.h>
 #include <linux/uaccess.h>
 #include <linux/vmalloc.h>
+#include <linux/workqueue.h>
 
 #include "glue.h"
 
@@ -59,19 +61,42 @@ void kevent_wq_wake_and_unlock(struct wait_queue_head *head, u32 key, unsigned l
 	spin_unlock_irqrestore(&head->lock, flags);
 }
 
-void kevent_work_init(struct irq_work *work, void (*run)(struct irq_work *work))
+void kevent_irq_work_init(struct irq_work *work, void (*run)(struct irq_work *work))
 {
 	init_irq_work(work, run);
 }
 
-void kevent_work_queue(struct irq_work *work)
+void kevent_irq_work_queue(struct irq_work *work)
 {
 	irq_work_queue(work);
 }
 
-void kevent_work_sync(struct irq_work *work)
+void kevent_irq_work_sync(struct irq_work *work)
 {
 	irq_work_sync(work);
+}
+
+void kevent_delayed_work_init(struct delayed_work *work, void (*run)(struct work_struct *work))
+{
+	INIT_DELAYED_WORK(work, run);
+}
+
+void kevent_delayed_work_queue(struct delayed_work *work, unsigned long ticks)
+{
+	schedule_delayed_work(work, ticks);
+}
+
+/* The length of the chain of our irq_works that this CPU is at the end of, or 0. */
+static DEFINE_PER_CPU(u8, hops);
+
+u8 kevent_hops(void)
+{
+	return this_cpu_read(hops);
+}
+
+void kevent_set_hops(u8 count)
+{
+	this_cpu_write(hops, count);
 }
 
 /* How far the caller's time namespace is ahead of the host. */

@@ -8,6 +8,7 @@
 
 #include <linux/kevent_provider.h>
 
+struct delayed_work;
 struct eventfd_ctx;
 struct file;
 struct hrtimer;
@@ -23,6 +24,7 @@ struct spinlock;
 struct task_struct;
 struct vm_area_struct;
 struct wait_queue_head;
+struct work_struct;
 
 /* bindgen does not expand _IOR() and its kin. */
 enum kevent_ioctl {
@@ -46,9 +48,13 @@ void kevent_mutex_lock(struct mutex *lock, unsigned int subclass);
 int kevent_mutex_lock_killable(struct mutex *lock, unsigned int subclass);
 unsigned long kevent_wq_lock(struct wait_queue_head *head, unsigned int subclass);
 void kevent_wq_wake_and_unlock(struct wait_queue_head *head, u32 key, unsigned long flags);
-void kevent_work_init(struct irq_work *work, void (*run)(struct irq_work *work));
-void kevent_work_queue(struct irq_work *work);
-void kevent_work_sync(struct irq_work *work);
+void kevent_irq_work_init(struct irq_work *work, void (*run)(struct irq_work *work));
+void kevent_irq_work_queue(struct irq_work *work);
+void kevent_irq_work_sync(struct irq_work *work);
+void kevent_delayed_work_init(struct delayed_work *work, void (*run)(struct work_struct *work));
+void kevent_delayed_work_queue(struct delayed_work *work, unsigned long ticks);
+u8 kevent_hops(void);
+void kevent_set_hops(u8 count);
 s64 kevent_clock_offset(int clock);
 bool kevent_access_ok(const void __user *address, size_t size);
 int kevent_clear_word(u32 __user *to);
