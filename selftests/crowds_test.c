@@ -47,6 +47,20 @@ TEST(a_thread_gets_its_message_through_an_outer_queue)
 	ASSERT_GT(20, fdinfo(outer, "wakeups"));
 }
 
+TEST(a_message_for_another_thread_does_not_hide_an_inner_queue_from_min_nr)
+{
+	int inner = queue_with(MESSAGE_REC(CODE, .req_flags = KEVENT_REQ_MESSAGE_THREAD));
+	int outer = wrap(inner, 1);
+	struct sleeper sleeper;
+
+	ASSERT_EQ(0, send_message(inner, gettid(), CODE, 0));
+	watch_posted(outer, USER_REC(1));
+	sleeper_start(&sleeper, outer, 2);
+	watch_posted(inner, USER_REC(2));
+	ASSERT_EQ(1, fdinfo(outer, "wakeups"));
+	ASSERT_EQ(2, sleeper_finish(&sleeper));
+}
+
 static void ignore(int signal)
 {
 }

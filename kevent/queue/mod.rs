@@ -143,7 +143,8 @@ struct State {
     parkings: u64,
     /// The address of the watch that the holder of `scan` is using.
     peeking: usize,
-    /// It may have come between an event's leaving its source and entering the ring.
+    /// It found a watch stale in mid-delivery. The event may be on its way into the ring, or the
+    /// report may stay in line and hide the next.
     scan_missed: bool,
     /// Counts the events that were delivered and did not go through the ring.
     unrecorded: u64,

@@ -12,9 +12,12 @@ use crate::abi::*;
 use kernel::prelude::*;
 
 /// Whether a raise is more than a repetition, for a watch that had these flags.
+///
+/// A scan cannot drop the stale report of a watch that is being delivered, so the next raise after
+/// such a scan counts too. Two in a row never do.
 #[inline(always)]
 fn is_news(flags: u8) -> bool {
-    flags & (flag::FRESH | flag::TAKEN) != flag::FRESH
+    flags & flag::FRESH == 0 || flags & (flag::TAKEN | flag::TOUCHED) == flag::TAKEN
 }
 
 impl Watch {
@@ -180,7 +183,7 @@ impl State {
             Traits::Queued if first => watch.source().backlog().saturating_sub(1),
             Traits::Queued => 1,
             // A scan may have found that its last report was for another thread.
-            Traits::Tied => (!first && old_flags & flag::TOUCHED == 0).into(),
+            Traits::Nested | Traits::Tied => (!first && old_flags & flag::TOUCHED == 0).into(),
             Traits::Plain => 0,
         };
         self.arrivals = self.arrivals.wrapping_add(further.into());

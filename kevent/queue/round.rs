@@ -19,7 +19,6 @@ use crate::{
     source::{After, Taken},
     sys::{array::ArrayVec, task::Task},
 };
-use core::mem;
 
 /// The most events that a sink is given at once.
 pub(crate) const BATCH: usize = 16;
@@ -226,9 +225,10 @@ impl<'t, const RING: bool> Round<'t, RING> {
     fn settle(&self, state: &mut State, queue: &Queue, call: &mut Call<'_>) -> Next {
         if RING {
             self.publish(state, call);
-            if mem::take(&mut state.scan_missed) {
-                queue.announcer.repeat();
-            }
+        }
+        if state.scan_missed {
+            state.scan_missed = false;
+            queue.announcer.repeat();
         }
         for &(watch, fate) in &*self.passed {
             if fate != Fate::Stale || !state.ready.pass_first(call.class, watch, Some(0)) {
@@ -349,8 +349,7 @@ impl State {
         self.ready.shift(watch, Place::Parked);
         match fate {
             Fate::StillForeign => return,
-            // Only by taking can a thread find out whether such a watch is for it.
-            Fate::Foreign if watch.traits == Traits::Plain => self.wake_all(queue),
+            Fate::Foreign if watch.traits == Traits::Nested => self.wake_all(queue),
             _ => self.wake_for_parked(queue, watch, fate == Fate::Blocked),
         }
         self.parkings = self.parkings.wrapping_add(1);

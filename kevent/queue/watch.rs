@@ -44,6 +44,8 @@ pub(super) mod flag {
 pub(crate) enum Traits {
     /// Any thread can take its events, and they coalesce.
     Plain,
+    /// It stands for other watches, which may be tied. A thread finds out by trying.
+    Nested,
     /// Only the threads that it [suits](Source::suits) can take them.
     Tied,
     /// Tied, and each event stands alone.

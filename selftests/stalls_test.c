@@ -1,0 +1,137 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * What goes on while a delivery stands still between taking its events and
+ * moving the watches on. A userfaultfd holds it at the copy; opening that is
+ * all that needs root.
+ */
+#include "kevent_test.h"
+
+#include <linux/userfaultfd.h>
+#include <sys/syscall.h>
+#include <sys/timerfd.h>
+
+struct stall {
+	int faults;
+	int q;
+	struct ukevent *events;
+	pthread_t thread;
+};
+
+FIXTURE(stalled) {
+	struct stall stall;
+};
+
+FIXTURE_SETUP(stalled)
+{
+	self->stall.faults = must(syscall(SYS_userfaultfd, O_NONBLOCK));
+	must(ioctl(self->stall.faults, UFFDIO_API, &(struct uffdio_api){ .api = UFFD_API }));
+	become(NOBODY);
+}
+
+FIXTURE_TEARDOWN(stalled)
+{
+}
+
+static void *deliver_one(void *argument)
+{
+	struct stall *stall = argument;
+
+	return (void *)or_errno(take(stall->q, stall->events, 1));
+}
+
+/* Returns once a thread has taken an event of `q` and is stuck copying it out. */
+static void stall_start(struct stall *stall, int q)
+{
+	struct uffdio_register page = { .range.len = PAGE, .mode = UFFDIO_REGISTER_MODE_MISSING };
+	struct uffd_msg fault;
+
+	stall->q = q;
+	stall->events = map_anonymous(PAGE, PROT_READ | PROT_WRITE, MAP_PRIVATE);
+	page.range.start = addr(stall->events);
+	must(ioctl(stall->faults, UFFDIO_REGISTER, &page));
+	stall->thread = spawn(deliver_one, stall);
+	check(becomes_readable(stall->faults));
+	must(read(stall->faults, &fault, sizeof(fault)));
+}
+
+/* Lets the delivery end, and returns its event. */
+static struct ukevent stall_finish(struct stall *stall)
+{
+	struct uffdio_zeropage page = { .range = { addr(stall->events), PAGE } };
+
+	must(ioctl(stall->faults, UFFDIO_ZEROPAGE, &page));
+	check((long)join(stall->thread) == 1);
+	return stall->events[0];
+}
+
+/* The queue wakes the epoll, which raises the watch being delivered, which wakes the epoll. */
+TEST_F(stalled, the_echo_in_a_cycle_through_epoll_ends)
+{
+	for (int levels = 0; levels < 3; levels++) {
+		int q = queue_open(), fd = counter(1), epoll = epoll_with(fd, EPOLLIN);
+		int edges = epoll_with(q, EPOLLIN | EPOLLET);
+
+		must(epoll_add(epoll, wrap(q, levels), EPOLLIN));
+		watch(q, POLL_IN_REC(epoll));
+		stall_start(&self->stall, q);
+		bump(fd);
+		ASSERT_EQ(1, epoll_count(edges, PATIENCE));
+		ASSERT_TRUE(eventually(!epoll_count(edges, MOMENT)));
+		ASSERT_EQ(epoll, stall_finish(&self->stall).id.raw_u64);
+	}
+}
+
+static void expire(int timer)
+{
+	must(timerfd_settime(timer, 0, &(struct itimerspec){ .it_value.tv_nsec = 1 }, NULL));
+	check(becomes_readable(timer));
+}
+
+TEST_F(stalled, a_poller_that_found_a_report_stale_hears_of_the_next)
+{
+	int timer = must(timerfd_create(CLOCK_MONOTONIC, 0));
+	int q = queue_with(POLL_IN_REC(timer, .req_flags = KEVENT_REQ_ET));
+	int epoll = epoll_with(q, EPOLLIN);
+
+	expire(timer);
+	stall_start(&self->stall, q);
+	expire(timer);
+	clear(timer);
+	ASSERT_EQ(0, epoll_count(epoll, 0));
+	ASSERT_EQ(timer, stall_finish(&self->stall).id.raw_u64);
+	ASSERT_EQ(0, epoll_count(epoll, 0));
+	expire(timer);
+	ASSERT_EQ(1, epoll_count(epoll, PATIENCE));
+}
+
+TEST_F(stalled, a_report_after_the_event_was_taken_is_another_event)
+{
+	struct pair pair = unix_pair();
+	int q = queue_with(SOCKET_IN_REC(pair.near, .req_flags = KEVENT_REQ_ET));
+
+	put_byte(pair.far);
+	stall_start(&self->stall, q);
+	put_byte(pair.far);
+	put_byte(pair.far);
+	ASSERT_EQ(pair.near, stall_finish(&self->stall).id.raw_u64);
+	ASSERT_EQ(1, count_events(q));
+	ASSERT_EQ(0, count_events(q));
+}
+
+TEST_F(stalled, closing_the_watched_file_does_not_wait)
+{
+	struct pair pairs[] = { unix_pair(), pipe_pair() };
+
+	for (size_t i = 0; i < ARRAY_SIZE(pairs); i++) {
+		int q = queue_with(POLL_IN_REC(pairs[i].near));
+
+		put_byte(pairs[i].far);
+		stall_start(&self->stall, q);
+		ASSERT_EQ(0, close(pairs[i].near));
+		ASSERT_TRUE(polled(pairs[i].far, 0, PATIENCE) & (POLLHUP | POLLERR));
+		ASSERT_EQ(pairs[i].near, stall_finish(&self->stall).id.raw_u64);
+		ASSERT_EQ(0, count_events(q));
+	}
+}
+
+TEST_HARNESS_MAIN
