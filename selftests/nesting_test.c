@@ -2,6 +2,8 @@
 /* Delivery rule 7: queues in queues and in epoll. */
 #include "kevent_test.h"
 
+#include <sys/signalfd.h>
+
 #define MAX_CHAIN 5
 
 TEST(the_outer_queue_reports_without_consuming)
@@ -199,38 +201,32 @@ TEST(a_cycle_through_epoll_delivers_and_comes_to_rest)
 	}
 }
 
-static atomic_bool consuming = true;
-
-static void *consume_at_once(void *argument)
+/* Delivery polls the epoll, which scans the queue and finds the signal's watch stale. */
+TEST(a_cycle_through_epoll_and_signals_comes_to_rest)
 {
-	struct kevent_ring *ring = argument;
+	block_signal(SIGRTMIN);
+	for (int with_ring = 0; with_ring < 2; with_ring++) {
+		int q = queue_open(), epoll = epoll_with(q, EPOLLIN);
+		struct kevent_ring *ring = with_ring ? ring_open(q, 64, 0) : NULL;
+		sigset_t never = only_signal(SIGUSR1);
+		struct ukevent events[4];
+		int signals = 0;
 
-	run_on(1);
-	while (consuming)
-		__atomic_store_n(&ring->ring_uidx, ring_written(ring), __ATOMIC_SEQ_CST);
-	return NULL;
-}
-
-/* The epoll's event wakes the epoll, and finds its last slot consumed every time. */
-TEST(a_quick_consumer_cannot_keep_a_cycle_spinning)
-{
-	int q = queue_with(USER_REC(1, .req_flags = KEVENT_REQ_ET));
-	struct kevent_ring *ring = ring_open(q, 64, KEVENT_RING_EAGER);
-	pthread_t consumer = spawn(consume_at_once, ring);
-	uint64_t began = now(), posts = 50, events;
-
-	watch(q, POLL_IN_REC(epoll_with(q, EPOLLIN), .req_flags = KEVENT_REQ_ET));
-	run_on(0);
-	for (uint64_t i = 0; i < posts; i++) {
-		ASSERT_EQ(0, post(q, USER_REC(1)));
-		nap(MSEC);
+		watch(q, POLL_IN_REC(epoll));
+		watch(q, POLL_IN_REC(must(signalfd(-1, &never, 0))));
+		must(fcntl(q, F_SETOWN, getpid()));
+		must(fcntl(q, F_SETSIG, SIGRTMIN));
+		add_file_flags(q, O_ASYNC);
+		watch_posted(q, USER_REC(1, .priority = 1, .req_flags = KEVENT_REQ_ONESHOT));
+		ASSERT_EQ(KEVENT_USER, next_event(q).type);
+		if (ring)
+			ring_next(ring);
+		ASSERT_EQ(0, get_events(q, events, 1, 4, MOMENT));
+		while (signal_arrives(SIGRTMIN, 0))
+			signals++;
+		ASSERT_GT(5, signals);
+		ASSERT_EQ(0, fdinfo(q, "pending"));
 	}
-	events = ring_written(ring);
-	/* A post, and then a tick, is good for ten events. A slow machine only allows more. */
-	ASSERT_GE(10 * (posts + 1 + (now() - began) / MSEC), events);
-	ASSERT_LT(0, events);
-	consuming = false;
-	join(consumer);
 }
 
 TEST(a_cycle_through_epoll_does_not_keep_the_queue_alive)

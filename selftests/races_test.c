@@ -463,4 +463,38 @@ TEST_F_TIMEOUT(module, load_and_unload_under_use, 900)
 	EXPECT_EQ(SIGKILL, status);
 }
 
+static atomic_bool consuming = true;
+
+static void *consume_at_once(void *argument)
+{
+	struct kevent_ring *ring = argument;
+
+	run_on(1);
+	while (consuming)
+		__atomic_store_n(&ring->ring_uidx, ring_written(ring), __ATOMIC_SEQ_CST);
+	return NULL;
+}
+
+/* The epoll's event wakes the epoll, and finds its last slot consumed every time. */
+TEST(a_quick_consumer_cannot_keep_a_cycle_spinning)
+{
+	int q = queue_with(USER_REC(1, .req_flags = KEVENT_REQ_ET));
+	struct kevent_ring *ring = ring_open(q, 64, KEVENT_RING_EAGER);
+	pthread_t consumer = spawn(consume_at_once, ring);
+	uint64_t began = now(), posts = 50, events;
+
+	watch(q, POLL_IN_REC(epoll_with(q, EPOLLIN), .req_flags = KEVENT_REQ_ET));
+	run_on(0);
+	for (uint64_t i = 0; i < posts; i++) {
+		ASSERT_EQ(0, post(q, USER_REC(1)));
+		nap(MSEC);
+	}
+	events = ring_written(ring);
+	/* A post, and then a tick, is good for ten events. A slow machine only allows more. */
+	ASSERT_GE(10 * (posts + 1 + (now() - began) / MSEC), events);
+	ASSERT_LT(0, events);
+	consuming = false;
+	join(consumer);
+}
+
 TEST_HARNESS_MAIN

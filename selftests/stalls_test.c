@@ -74,6 +74,7 @@ TEST_F(stalled, the_echo_in_a_cycle_through_epoll_ends)
 		must(epoll_add(epoll, wrap(q, levels), EPOLLIN));
 		watch(q, POLL_IN_REC(epoll));
 		stall_start(&self->stall, q);
+		ASSERT_TRUE(eventually(!epoll_count(edges, 0)));
 		bump(fd);
 		ASSERT_EQ(1, epoll_count(edges, PATIENCE));
 		ASSERT_TRUE(eventually(!epoll_count(edges, MOMENT)));
@@ -102,6 +103,58 @@ TEST_F(stalled, a_poller_that_found_a_report_stale_hears_of_the_next)
 	ASSERT_EQ(0, epoll_count(epoll, 0));
 	expire(timer);
 	ASSERT_EQ(1, epoll_count(epoll, PATIENCE));
+}
+
+/* The watch being delivered is raised again, by a byte that is then read. */
+static void stall_with_stale_report(struct stall *stall, int q, struct pair pair)
+{
+	put_byte(pair.far);
+	stall_start(stall, q);
+	put_byte(pair.far);
+	drain_socket(pair.near, 2);
+}
+
+/* The queue's fdinfo would wait for the delivery. */
+static bool is_asleep(struct sleeper *sleeper)
+{
+	pid_t tid = __atomic_load_n(&sleeper->tid, __ATOMIC_RELAXED);
+	char path[64], text[512];
+
+	snprintf(path, sizeof(path), "/proc/self/task/%d/stat", tid);
+	return tid && strstr(read_text(path, text, sizeof(text)), ") S ");
+}
+
+TEST_F(stalled, a_batch_waiter_that_found_a_report_stale_counts_the_next)
+{
+	struct pair pair = unix_pair();
+	int q = queue_with(SOCKET_IN_REC(pair.near));
+	struct sleeper sleeper = { .q = q, .min_nr = 2 };
+
+	watch(q, USER_REC(1));
+	stall_with_stale_report(&self->stall, q, pair);
+	sleeper.thread = spawn(sleeper_body, &sleeper);
+	ASSERT_TRUE(eventually(is_asleep(&sleeper)));
+	stall_finish(&self->stall);
+	put_byte(pair.far);
+	ASSERT_EQ(0, post(q, USER_REC(1)));
+	ASSERT_LE(1, fdinfo(q, "wakeups"));
+	ASSERT_EQ(2, sleeper_finish(&sleeper));
+}
+
+TEST_F(stalled, an_owner_that_found_a_report_stale_is_signalled_for_the_next)
+{
+	struct pair pair = unix_pair();
+	int q = queue_with(SOCKET_IN_REC(pair.near));
+
+	block_signal(SIGIO);
+	stall_with_stale_report(&self->stall, q, pair);
+	must(fcntl(q, F_SETOWN, getpid()));
+	add_file_flags(q, O_ASYNC);
+	ASSERT_FALSE(readable(q));
+	stall_finish(&self->stall);
+	ASSERT_FALSE(signal_arrives(SIGIO, 0));
+	put_byte(pair.far);
+	ASSERT_TRUE(signal_arrives(SIGIO, PATIENCE));
 }
 
 TEST_F(stalled, a_report_after_the_event_was_taken_is_another_event)

@@ -143,8 +143,7 @@ struct State {
     parkings: u64,
     /// The address of the watch that the holder of `scan` is using.
     peeking: usize,
-    /// It found a watch stale in mid-delivery. The event may be on its way into the ring, or the
-    /// report may stay in line and hide the next.
+    /// It may have come between an event's leaving its source and entering the ring.
     scan_missed: bool,
     /// Counts the events that were delivered and did not go through the ring.
     unrecorded: u64,

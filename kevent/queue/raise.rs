@@ -12,12 +12,9 @@ use crate::abi::*;
 use kernel::prelude::*;
 
 /// Whether a raise is more than a repetition, for a watch that had these flags.
-///
-/// A scan cannot drop the stale report of a watch that is being delivered, so the next raise after
-/// such a scan counts too. Two in a row never do.
 #[inline(always)]
-fn is_news(flags: u8) -> bool {
-    flags & flag::FRESH == 0 || flags & (flag::TAKEN | flag::TOUCHED) == flag::TAKEN
+pub(super) fn is_news(flags: u8) -> bool {
+    flags & (flag::FRESH | flag::DOUBTED) != flag::FRESH
 }
 
 impl Watch {
@@ -153,7 +150,9 @@ impl State {
         if flags & flag::MUTED != 0 {
             return None;
         }
-        watch.flags.set(flags | flag::FRESH | flag::TOUCHED);
+        watch
+            .flags
+            .set(flags & !flag::DOUBTED | flag::FRESH | flag::TOUCHED);
         if self.ready.enqueue(watch) {
             if self.ready.len() == 1 {
                 self.show_work(queue);

@@ -3,6 +3,7 @@
 //! Where pending watches wait: a line for each class, found through two bitmaps.
 
 use super::{
+    raise::is_news,
     watch::{flag, Watch},
     work,
 };
@@ -521,7 +522,7 @@ impl Ready {
     ///
     /// A watch that is only waiting to be checked again may be stale, and does not count.
     pub(super) fn has_news_above(&self, watch: &Watch) -> bool {
-        let fresh = |watch: &Watch| watch.flags.get() & flag::FRESH != 0;
+        let fresh = |watch: &Watch| !is_news(watch.flags.get());
         let top = self.top().map(|(class, _)| self.line(class));
         let ends = top.into_iter().flat_map(|line| [line.first(), line.last()]);
         let news = |other: &Watch| {

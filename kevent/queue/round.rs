@@ -19,6 +19,7 @@ use crate::{
     source::{After, Taken},
     sys::{array::ArrayVec, task::Task},
 };
+use core::mem;
 
 /// The most events that a sink is given at once.
 pub(crate) const BATCH: usize = 16;
@@ -225,10 +226,9 @@ impl<'t, const RING: bool> Round<'t, RING> {
     fn settle(&self, state: &mut State, queue: &Queue, call: &mut Call<'_>) -> Next {
         if RING {
             self.publish(state, call);
-        }
-        if state.scan_missed {
-            state.scan_missed = false;
-            queue.announcer.repeat();
+            if mem::take(&mut state.scan_missed) && !self.fired.is_empty() {
+                queue.announcer.repeat();
+            }
         }
         for &(watch, fate) in &*self.passed {
             if fate != Fate::Stale || !state.ready.pass_first(call.class, watch, Some(0)) {

@@ -141,6 +141,7 @@ impl State {
             return false;
         }
         if flags & flag::TAKEN != 0 {
+            watch.flags.set(flags | flag::DOUBTED);
             self.scan_missed = true;
         } else if watch.is_pending() {
             self.ready.shift(watch, Place::Idle);

@@ -36,6 +36,8 @@ pub(super) mod flag {
     pub(crate) const MUTED: u8 = 8;
     /// Pending only because the eager ring was full.
     pub(crate) const OVERFLOW: u8 = 16;
+    /// Found stale since it was last raised, by a scan that had to leave it to the delivery.
+    pub(crate) const DOUBTED: u8 = 32;
 }
 
 /// What the queue must know of a source without asking it.
