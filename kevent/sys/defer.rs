@@ -67,7 +67,7 @@ impl Deferred {
         }
     }
 
-    /// Adds to the jobs of the next run. Works in any context.
+    /// Adds to the jobs of the next run. Works in any context but an NMI.
     ///
     /// # Safety
     ///
@@ -75,8 +75,9 @@ impl Deferred {
     pub(crate) unsafe fn queue(&self, jobs: u32) {
         self.used.set(true);
         // SAFETY: No precondition.
-        let hops = unsafe { c::kevent_hops() };
-        if hops < MAX_HOPS {
+        let (hops, online) = unsafe { (c::kevent_hops(), c::kevent_cpu_online()) };
+        // A CPU that is going down runs its `irq_work`s one last time, and not those that they add.
+        if hops < MAX_HOPS && online {
             let marked = u64::from(jobs) | 1 << (32 + hops);
             self.prompt_jobs.fetch_or(marked, Ordering::Release);
             // SAFETY: The work is initialised and will be waited for.

@@ -86,6 +86,11 @@ void kevent_delayed_work_queue(struct delayed_work *work, unsigned long ticks)
 	schedule_delayed_work(work, ticks);
 }
 
+bool kevent_cpu_online(void)
+{
+	return cpu_online(raw_smp_processor_id());
+}
+
 /* The length of the chain of our irq_works that this CPU is at the end of, or 0. */
 static DEFINE_PER_CPU(u8, hops);
 

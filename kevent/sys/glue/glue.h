@@ -53,6 +53,7 @@ void kevent_irq_work_queue(struct irq_work *work);
 void kevent_irq_work_sync(struct irq_work *work);
 void kevent_delayed_work_init(struct delayed_work *work, void (*run)(struct work_struct *work));
 void kevent_delayed_work_queue(struct delayed_work *work, unsigned long ticks);
+bool kevent_cpu_online(void);
 u8 kevent_hops(void);
 void kevent_set_hops(u8 count);
 s64 kevent_clock_offset(int clock);
