@@ -148,7 +148,7 @@ static int add_many(int q, struct ukevent record, int count)
 
 	for (int i = 0; i < count; i++) {
 		records[i] = record;
-		records[i].user_u64 = i;
+		records[i].user_u64 += i;
 	}
 	return must(ctl(q, KEVENT_CTL_ADD, records, count));
 }
@@ -167,6 +167,26 @@ TEST(one_wake_up_of_many_watches_reaches_many_outer_queues)
 	ASSERT_EQ(watches, fdinfo(inner, "pending"));
 	ASSERT_EQ(500, fdinfo(outer, "pending"));
 	ASSERT_EQ(0, close(inner));
+}
+
+/* The same, for queues in an epoll, which passes on the wake-up of each. */
+TEST(one_wake_up_of_many_queues_reaches_many_watches_of_their_epoll)
+{
+	int epoll = must(epoll_create1(0)), outer = queue_open();
+	int watches = scaled(200000, 5000), fd = counter(0);
+	struct pair pair = unix_pair();
+
+	for (int i = 0; i < scaled(900, 300); i++) {
+		int inner = queue_with(i % 2 ? POLL_IN_REC(fd) : SOCKET_IN_REC(pair.near));
+
+		must(epoll_add(epoll, inner, EPOLLIN));
+	}
+	for (int added = 0; added < watches; added += 5000)
+		ASSERT_EQ(0, add_many(outer, POLL_IN_REC(epoll, .user_u64 = added), 5000));
+	bump(fd);
+	ASSERT_TRUE(eventually(fdinfo(outer, "pending") == watches));
+	put_byte(pair.far);
+	ASSERT_EQ(epoll, next_event(outer).id.raw_u64);
 }
 
 TEST(wake_one_watches_of_one_file_are_limited)

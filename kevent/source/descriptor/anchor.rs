@@ -10,6 +10,7 @@ use crate::{
     source::handle::{self, Handle},
     sys::{
         cell::Once,
+        defer::{Deferred, Work},
         file::{Eventfd, File, HeldFile, WeakFile},
         fsnotify::{Event, Mark, Observer},
         lock::{class, IrqLock, StaticTree},
@@ -44,6 +45,10 @@ static MARKED: [AtomicU32; 1024] = [const { AtomicU32::new(0) }; 1024];
 fn marked(address: usize) -> &'static AtomicU32 {
     &MARKED[(address as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) as usize >> (usize::BITS - 10)]
 }
+
+/// One wake-up of a file can reach any number of queues in an epoll, which passes on each. With
+/// more watches than this, they are visited once for all of those.
+const CROWD: u64 = 32;
 
 /// What keeps the file's wait queues valid while the anchor is hooked to them.
 enum Hold {
@@ -92,16 +97,16 @@ impl Hold {
 pub(in crate::source) struct Anchor {
     address: usize,
     hold: Hold,
-    /// [`AnchorRef`]s, under `ANCHORS`.
+    /// [`AnchorRef`]s. Written under `ANCHORS`.
     users: Once<u64>,
     #[pin]
     hooks: Mutex<KVec<KBox<Hook>>>,
     #[pin]
     pub(super) subscribers: IrqLock<Subscribers>,
     pub(super) relay: Relay,
-    /// Polling the file may poll queues.
-    pub(super) is_epoll: bool,
-    /// A task that is doing so.
+    /// For an epoll: the visit of a [`CROWD`]. It is bound to the anchor while that has users.
+    visit: Option<KBox<Deferred>>,
+    /// A task that is polling the epoll.
     poller: AtomicUsize,
 }
 
@@ -118,6 +123,9 @@ impl Anchor {
             Hold::Eventfd { .. } => (Relay::LATER, class!(c"kevent.anchor.eventfd")),
             _ => (Relay::ONCE, class!(c"kevent.anchor.other")),
         };
+        let visit = (file.is_anon(c"[eventpoll]"))
+            .then(|| KBox::new(Deferred::new(), GFP_KERNEL_ACCOUNT))
+            .transpose()?;
         let anchor = pin_init!(Self {
             address: file.address(),
             hold,
@@ -125,10 +133,20 @@ impl Anchor {
             hooks <- new_mutex!(KVec::new(), "kevent.hooks"),
             subscribers <- IrqLock::new(Subscribers::new(), class),
             relay,
-            is_epoll: file.is_anon(c"[eventpoll]"),
+            visit,
             poller: AtomicUsize::new(0),
         });
-        Arc::pin_init(anchor, GFP_KERNEL_ACCOUNT)
+        let anchor = Arc::pin_init(anchor, GFP_KERNEL_ACCOUNT)?;
+        if let Some(visit) = &anchor.visit {
+            // SAFETY: Both are new and on the heap. The last `AnchorRef` finishes the work.
+            unsafe { visit.bind(&*anchor) };
+        }
+        Ok(anchor)
+    }
+
+    /// Whether polling the file may poll queues.
+    pub(super) fn is_epoll(&self) -> bool {
+        self.visit.is_some()
     }
 
     /// Lends the file, unless it has closed.
@@ -146,7 +164,7 @@ impl Anchor {
 
     fn as_poller<R>(&self, poll: impl FnOnce() -> R) -> R {
         let (me, order) = (Task::current().as_ptr() as usize, Ordering::Relaxed);
-        let marked = self.is_epoll && self.poller.compare_exchange(0, me, order, order).is_ok();
+        let marked = self.is_epoll() && self.poller.compare_exchange(0, me, order, order).is_ok();
         let result = poll();
         if marked {
             self.poller.store(0, order);
@@ -201,6 +219,17 @@ impl Wake for Anchor {
         if let (Hold::Eventfd { file, .. }, true) = (&self.hold, key & poll::HUP != 0) {
             file.clear();
         }
+        match &self.visit {
+            // SAFETY: The anchor is hooked, so it has users.
+            Some(visit) if self.users.get() > CROWD => unsafe { visit.queue(key) },
+            _ => self.run(key),
+        }
+    }
+}
+
+impl Work for Anchor {
+    #[inline(always)]
+    fn run(&self, key: u32) {
         self.subscribers.with(|subscribers| {
             if self.is_closed() {
                 subscribers.retire();
@@ -296,6 +325,8 @@ impl Drop for AnchorRef {
         self.users.set(self.users.get() - 1);
         if self.users.get() == 0 {
             self.unhook(&mut anchors);
+            drop(anchors);
+            self.visit.iter().for_each(|visit| visit.finish());
         }
     }
 }

@@ -155,7 +155,7 @@ impl Source for Node<Shared> {
     }
 
     fn peek(&self, _depth: u32) -> Peeked {
-        if !self.anchor.is_epoll {
+        if !self.anchor.is_epoll() {
             let bits = self.with_file(|file| self.look(file, self.turn.get()));
             Peeked::one_if(bits.is_some_and(|bits| bits != 0))
         } else if self.anchor.is_polled_by_caller() {
