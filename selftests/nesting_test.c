@@ -229,6 +229,21 @@ TEST(a_cycle_through_epoll_and_signals_comes_to_rest)
 	}
 }
 
+/* Delivering from `other` polls the outer epoll, the inner one, and then `q`, which cannot tell. */
+TEST(an_epoll_inside_a_cycle_hears_of_the_next_event)
+{
+	int q = queue_open(), inner = epoll_with(q, EPOLLIN), outer = epoll_with(inner, EPOLLIN);
+	int fd = counter(0), other = queue_with(POLL_IN_REC(outer));
+
+	must(epoll_add(outer, fd, EPOLLIN));
+	watch(q, POLL_IN_REC(outer));
+	bump(fd);
+	clear(fd);
+	ASSERT_EQ(0, count_events(other));
+	bump(fd);
+	ASSERT_EQ(1, epoll_count(inner, PATIENCE));
+}
+
 TEST(a_cycle_through_epoll_does_not_keep_the_queue_alive)
 {
 	for (int order = 0; order < 2; order++) {

@@ -91,6 +91,8 @@ impl Watch {
             let before = self.class().priority();
             changed = self.has(KEVENT_REQ_INHERIT) && state.ready.reclassify(self, class);
             let rose = changed && class.priority() > before && self.place() == Place::Ready;
+            // It may have jumped over a scan.
+            state.arrivals = state.arrivals.wrapping_add(rose.into());
             rose.then(|| state.news_of(queue, self, true))
         });
         changed
@@ -181,9 +183,7 @@ impl State {
             // A watch that comes back into line may bring a whole backlog with it.
             Traits::Queued if first => watch.source().backlog().saturating_sub(1),
             Traits::Queued => 1,
-            // A scan may have found that its last report was for another thread.
-            Traits::Nested | Traits::Tied => (!first && old_flags & flag::TOUCHED == 0).into(),
-            Traits::Plain => 0,
+            Traits::Plain | Traits::Tied => 0,
         };
         self.arrivals = self.arrivals.wrapping_add(further.into());
         if queue.has_sleeper() {

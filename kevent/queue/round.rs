@@ -349,7 +349,8 @@ impl State {
         self.ready.shift(watch, Place::Parked);
         match fate {
             Fate::StillForeign => return,
-            Fate::Foreign if watch.traits == Traits::Nested => self.wake_all(queue),
+            // Only by taking can a thread find out whether such a watch is for it.
+            Fate::Foreign if watch.traits == Traits::Plain => self.wake_all(queue),
             _ => self.wake_for_parked(queue, watch, fate == Fate::Blocked),
         }
         self.parkings = self.parkings.wrapping_add(1);

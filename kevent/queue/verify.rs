@@ -11,7 +11,7 @@ use crate::{
     source::Peeked,
     sys::task::{self, Task},
 };
-use core::ptr::NonNull;
+use core::{mem, ptr::NonNull};
 use kernel::prelude::*;
 
 /// The events that the caller could take.
@@ -37,6 +37,8 @@ struct Walk {
     stage: Stage,
     /// Watches that keep coming round must not keep it going.
     steps_left: u64,
+    /// This is a second look at the watch, during which any raise is news.
+    doubted: bool,
 }
 
 impl Queue {
@@ -74,6 +76,7 @@ impl Queue {
             let mut walk = Walk {
                 stage: Stage::START,
                 steps_left: 2 * pending + 16,
+                doubted: false,
             };
             let first = state.restart(&mut walk);
             (walk, first)
@@ -98,7 +101,16 @@ impl Queue {
                 if stop {
                     return None;
                 }
-                if matches!(peeked, Peeked::Stale) && !state.drop_stale(self, watch) {
+                let doubted = mem::take(&mut walk.doubted);
+                let again = match peeked {
+                    Peeked::Ready(_) => false,
+                    Peeked::Stale => !state.drop_stale(self, watch),
+                    Peeked::Unknown => {
+                        walk.doubted = state.doubt(watch) && !doubted;
+                        walk.doubted
+                    }
+                };
+                if again {
                     return Some(state.guard(current));
                 }
                 state.step(&mut walk).or_else(|| {
@@ -134,6 +146,15 @@ impl State {
         watch
     }
 
+    /// Makes the next raise of a pending watch news, and says whether one came during the look.
+    fn doubt(&mut self, watch: &Watch) -> bool {
+        let flags = watch.flags.get();
+        if watch.is_pending() {
+            watch.flags.set(flags | flag::DOUBTED);
+        }
+        watch.is_pending() && flags & flag::TOUCHED != 0
+    }
+
     /// Returns false if the watch was raised meanwhile, and needs another look.
     fn drop_stale(&mut self, queue: &Queue, watch: &Watch) -> bool {
         let flags = watch.flags.get();
@@ -141,7 +162,7 @@ impl State {
             return false;
         }
         if flags & flag::TAKEN != 0 {
-            watch.flags.set(flags | flag::DOUBTED);
+            self.doubt(watch);
             self.scan_missed = true;
         } else if watch.is_pending() {
             self.ready.shift(watch, Place::Idle);

@@ -36,7 +36,7 @@ pub(super) mod flag {
     pub(crate) const MUTED: u8 = 8;
     /// Pending only because the eager ring was full.
     pub(crate) const OVERFLOW: u8 = 16;
-    /// Found stale since it was last raised, by a scan that had to leave it to the delivery.
+    /// Since it was last raised, a scan has found nothing in it but had to leave it pending.
     pub(crate) const DOUBTED: u8 = 32;
 }
 
@@ -46,8 +46,6 @@ pub(super) mod flag {
 pub(crate) enum Traits {
     /// Any thread can take its events, and they coalesce.
     Plain,
-    /// It stands for other watches, which may be tied. A thread finds out by trying.
-    Nested,
     /// Only the threads that it [suits](Source::suits) can take them.
     Tied,
     /// Tied, and each event stands alone.

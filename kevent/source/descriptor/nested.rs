@@ -46,7 +46,7 @@ pub(super) fn watch(request: &Request<'_>, inner: Arc<Queue>) -> Result<Added> {
         )?,
         inner,
     };
-    request.install(Traits::Nested, nested, |node| {
+    request.install(Traits::Plain, nested, |node| {
         // SAFETY: The hook is new. The node stays put and holds the inner queue until `stop`.
         unsafe { node.hook.attach(node.inner.wait_queue(), node) };
         Ok(node.ready_bits())
