@@ -189,6 +189,25 @@ TEST(one_wake_up_of_many_queues_reaches_many_watches_of_their_epoll)
 	ASSERT_EQ(epoll, next_event(outer).id.raw_u64);
 }
 
+/* These are more signals than one interrupt sends. */
+TEST(one_wake_up_of_many_queues_signals_once_for_each)
+{
+	int fd = counter(0), queues = 100;
+
+	block_signal(SIGRTMIN);
+	for (int i = 0; i < queues; i++) {
+		int q = queue_with(POLL_IN_REC(fd));
+
+		must(fcntl(q, F_SETOWN, getpid()));
+		must(fcntl(q, F_SETSIG, SIGRTMIN));
+		add_file_flags(q, O_ASYNC);
+	}
+	bump(fd);
+	for (int i = 0; i < queues; i++)
+		check(signal_arrives(SIGRTMIN, PATIENCE));
+	ASSERT_FALSE(signal_arrives(SIGRTMIN, MOMENT));
+}
+
 TEST(wake_one_watches_of_one_file_are_limited)
 {
 	struct ukevent record = POLL_IN_REC(counter(0), .req_flags = KEVENT_REQ_WAKEUP_ONE);

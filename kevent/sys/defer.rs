@@ -16,6 +16,8 @@ use kernel::{bindings, container_of, prelude::*, types::Opaque};
 
 /// More than epoll lets its own descriptors nest.
 const MAX_HOPS: u8 = 8;
+/// The `irq_work`s that wait on a CPU all run in one go, with interrupts off.
+const MAX_BACKLOG: c_int = 16;
 
 /// The target of a [`Deferred`].
 pub(crate) trait Work: Sync {
@@ -73,20 +75,45 @@ impl Deferred {
     ///
     /// [`Self::bind`] has been called, and [`Self::finish`] has not.
     pub(crate) unsafe fn queue(&self, jobs: u32) {
-        self.used.set(true);
         // SAFETY: No precondition.
         let (hops, online) = unsafe { (c::kevent_hops(), c::kevent_cpu_online()) };
         // A CPU that is going down runs its `irq_work`s one last time, and not those that they add.
         if hops < MAX_HOPS && online {
+            self.used.set(true);
             let marked = u64::from(jobs) | 1 << (32 + hops);
             self.prompt_jobs.fetch_or(marked, Ordering::Release);
             // SAFETY: The work is initialised and will be waited for.
             unsafe { c::kevent_irq_work_queue(self.prompt.get()) };
         } else {
-            self.delayed_jobs.fetch_or(jobs, Ordering::Release);
-            // SAFETY: As above.
-            unsafe { c::kevent_delayed_work_queue(self.delayed.get(), 1) };
+            // SAFETY: The caller's promise.
+            unsafe { self.delay(jobs) };
         }
+    }
+
+    /// Like [`Self::queue`], for jobs that can wait a tick if this CPU has many `irq_work`s to run.
+    ///
+    /// # Safety
+    ///
+    /// As for [`Self::queue`].
+    pub(crate) unsafe fn queue_gently(&self, jobs: u32) {
+        // SAFETY: The caller's promise.
+        unsafe {
+            if c::kevent_irq_work_backlog() < MAX_BACKLOG {
+                self.queue(jobs)
+            } else {
+                self.delay(jobs)
+            }
+        }
+    }
+
+    /// # Safety
+    ///
+    /// As for [`Self::queue`].
+    unsafe fn delay(&self, jobs: u32) {
+        self.used.set(true);
+        self.delayed_jobs.fetch_or(jobs, Ordering::Release);
+        // SAFETY: The work is initialised and will be waited for.
+        unsafe { c::kevent_delayed_work_queue(self.delayed.get(), 1) };
     }
 
     /// When this returns, the target is not being called and will not be again. It may sleep.
@@ -109,6 +136,8 @@ impl Deferred {
     unsafe extern "C" fn run_prompt<W: Work>(work: *mut bindings::irq_work) {
         // SAFETY: The caller's promise. `finish` waits for this function.
         let this = unsafe { &*container_of!(Opaque::cast_from(work), Self, prompt) };
+        // SAFETY: This is the start of an `irq_work`, on the CPU that queued it.
+        unsafe { c::kevent_irq_work_begun() };
         let marked = this.prompt_jobs.swap(0, Ordering::Acquire);
         let Some(hops) = (marked >> 32).checked_ilog2() else {
             return;
@@ -132,7 +161,9 @@ impl Deferred {
             let delayed = container_of!(work, bindings::delayed_work, work);
             let this = &*container_of!(Opaque::cast_from(delayed), Self, delayed);
             let jobs = this.delayed_jobs.swap(0, Ordering::Acquire);
-            (*(*this.target.get()).cast::<W>()).run(jobs);
+            if jobs != 0 {
+                (*(*this.target.get()).cast::<W>()).run(jobs);
+            }
         }
     }
 }

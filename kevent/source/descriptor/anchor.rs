@@ -104,7 +104,7 @@ pub(in crate::source) struct Anchor {
     #[pin]
     pub(super) subscribers: IrqLock<Subscribers>,
     pub(super) relay: Relay,
-    /// For an epoll: the visit of a [`CROWD`]. It is bound to the anchor while that has users.
+    /// For an epoll: the visit of a [`CROWD`]. It is bound to the anchor until that is unhooked.
     visit: Option<KBox<Deferred>>,
     /// A task that is polling the epoll.
     poller: AtomicUsize,
@@ -220,7 +220,7 @@ impl Wake for Anchor {
             file.clear();
         }
         match &self.visit {
-            // SAFETY: The anchor is hooked, so it has users.
+            // SAFETY: `finish` follows `unhook`, which waits for this function.
             Some(visit) if self.users.get() > CROWD => unsafe { visit.queue(key) },
             _ => self.run(key),
         }
