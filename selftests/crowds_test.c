@@ -189,12 +189,13 @@ TEST(one_wake_up_of_many_queues_reaches_many_watches_of_their_epoll)
 	ASSERT_EQ(epoll, next_event(outer).id.raw_u64);
 }
 
-/* These are more signals than one interrupt sends. */
+/* Each signal visits every signal watch. Together that is longer than one interrupt may take. */
 TEST(one_wake_up_of_many_queues_signals_once_for_each)
 {
-	int fd = counter(0), queues = 100;
+	int fd = counter(0), queues = 200;
 
 	block_signal(SIGRTMIN);
+	ASSERT_EQ(0, add_many(queue_open(), REC(KEVENT_SIGNAL, SIGUSR1), scaled(10000, 500)));
 	for (int i = 0; i < queues; i++) {
 		int q = queue_with(POLL_IN_REC(fd));
 
@@ -206,6 +207,57 @@ TEST(one_wake_up_of_many_queues_signals_once_for_each)
 	for (int i = 0; i < queues; i++)
 		check(signal_arrives(SIGRTMIN, PATIENCE));
 	ASSERT_FALSE(signal_arrives(SIGRTMIN, MOMENT));
+}
+
+/* Any signal raises every signal watch, so those that the queues send come back to them. */
+TEST(many_owned_queues_with_signal_watches_come_to_rest)
+{
+	int queues[20];
+
+	block_signal(SIGIO);
+	for (size_t i = 0; i < ARRAY_SIZE(queues); i++) {
+		queues[i] = queue_with(REC(KEVENT_SIGNAL, SIGUSR1));
+		must(fcntl(queues[i], F_SETOWN, getpid()));
+		add_file_flags(queues[i], O_ASYNC);
+	}
+	raise(SIGIO);
+	for (int rounds = 0; signal_arrives(SIGIO, 5 * MOMENT); rounds++) {
+		ASSERT_GT(20, rounds);
+		for (size_t i = 0; i < ARRAY_SIZE(queues); i++)
+			check(!count_events(queues[i]));
+	}
+}
+
+static void *serve(void *argument)
+{
+	struct ukevent event;
+
+	while (must(get_events((long)argument, &event, 1, 1, HOUR)))
+		;
+	return NULL;
+}
+
+static bool stays_asleep(int q)
+{
+	long wakeups = fdinfo(q, "wakeups");
+
+	nap(5 * MOMENT);
+	return fdinfo(q, "wakeups") == wakeups;
+}
+
+/* While the echo goes round, threads on another CPU clear the watches that it has passed. */
+TEST(served_queues_in_one_cycle_come_to_rest)
+{
+	int epoll = must(epoll_create1(0)), q = -1;
+
+	for (int i = 0; i < 4; i++) {
+		q = queue_with(POLL_IN_REC(epoll));
+		must(epoll_add(epoll, q, EPOLLIN));
+		spawn(serve, (void *)(long)q);
+		await_waiters(q, 1);
+	}
+	watch_posted(q, USER_REC(1, .req_flags = KEVENT_REQ_ONESHOT));
+	ASSERT_TRUE(eventually(stays_asleep(q)));
 }
 
 TEST(wake_one_watches_of_one_file_are_limited)

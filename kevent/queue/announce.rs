@@ -139,19 +139,18 @@ impl Announcer {
             } else {
                 0
             };
+        let mut later = if news.signal { SIGNAL } else { 0 };
         match relay.pace {
             _ if !news.pollers => {}
             Pace::Now if self.streak.fetch_add(1, Ordering::Relaxed) < MAX_STREAK => {
                 self.wake(key, relay.depth)
             }
             Pace::Once if !news.first => {}
-            // SAFETY: The queue has a watch, so the work is bound.
-            _ => unsafe { self.work.queue(key) },
+            _ => later |= key,
         }
-        if news.signal {
-            // Each signal visits all of its process's signal watches.
-            // SAFETY: As above.
-            unsafe { self.work.queue_gently(SIGNAL) };
+        if later != 0 {
+            // SAFETY: The queue has a watch, so the work is bound.
+            unsafe { self.work.queue(later) };
         }
     }
 

@@ -2,9 +2,10 @@
 
 //! Work that cannot be done under the caller's locks.
 //!
-//! It runs from an `irq_work`, so in effect as soon as those locks are dropped. One piece may ask
-//! for another, and users can bend such a chain into a circle, which would keep the CPU in its
-//! interrupt handler for good. So after [`MAX_HOPS`] the chain goes on from a worker, a tick later.
+//! It runs from an `irq_work`, so in effect as soon as those locks are dropped. But users decide
+//! how much of it there is, and one piece may ask for another, even in a circle. So that the CPU
+//! gets out of its interrupt handler, what exceeds [`MAX_HOPS`] or [`MAX_WAIT`] is left to a worker
+//! and the next tick.
 
 use super::{c, cell::Once};
 use core::{
@@ -14,10 +15,17 @@ use core::{
 };
 use kernel::{bindings, container_of, prelude::*, types::Opaque};
 
-/// More than epoll lets its own descriptors nest.
+/// The longest chain: more than epoll lets its own descriptors nest.
 const MAX_HOPS: u8 = 8;
-/// The `irq_work`s that wait on a CPU all run in one go, with interrupts off.
-const MAX_BACKLOG: c_int = 16;
+/// Nanoseconds that an `irq_work` may have waited behind others, with interrupts off. It is far
+/// beyond sane use, as an echo that has paused finds its way cleared and goes round again.
+const MAX_WAIT: u64 = 250_000_000;
+
+/// Monotonic nanoseconds, from the clock that works in any context.
+fn now() -> u64 {
+    // SAFETY: No precondition.
+    unsafe { bindings::ktime_get_mono_fast_ns() }
+}
 
 /// The target of a [`Deferred`].
 pub(crate) trait Work: Sync {
@@ -33,6 +41,8 @@ pub(crate) struct Deferred {
     prompt: Opaque<bindings::irq_work>,
     /// The jobs for `prompt`. The upper half has a bit for each number of hops that led to them.
     prompt_jobs: AtomicU64,
+    /// When the first of those was added.
+    queued_at: Once<u64>,
     delayed: Opaque<bindings::delayed_work>,
     delayed_jobs: AtomicU32,
     target: UnsafeCell<*const c_void>,
@@ -49,6 +59,7 @@ impl Deferred {
         Self {
             prompt: Opaque::zeroed(),
             prompt_jobs: AtomicU64::new(0),
+            queued_at: Once::new(0),
             delayed: Opaque::zeroed(),
             delayed_jobs: AtomicU32::new(0),
             target: UnsafeCell::new(ptr::null()),
@@ -75,44 +86,29 @@ impl Deferred {
     ///
     /// [`Self::bind`] has been called, and [`Self::finish`] has not.
     pub(crate) unsafe fn queue(&self, jobs: u32) {
+        self.used.set(true);
         // SAFETY: No precondition.
         let (hops, online) = unsafe { (c::kevent_hops(), c::kevent_cpu_online()) };
         // A CPU that is going down runs its `irq_work`s one last time, and not those that they add.
-        if hops < MAX_HOPS && online {
-            self.used.set(true);
-            let marked = u64::from(jobs) | 1 << (32 + hops);
-            self.prompt_jobs.fetch_or(marked, Ordering::Release);
-            // SAFETY: The work is initialised and will be waited for.
-            unsafe { c::kevent_irq_work_queue(self.prompt.get()) };
-        } else {
+        if hops >= MAX_HOPS || !online {
             // SAFETY: The caller's promise.
-            unsafe { self.delay(jobs) };
+            return unsafe { self.delay(jobs) };
         }
-    }
-
-    /// Like [`Self::queue`], for jobs that can wait a tick if this CPU has many `irq_work`s to run.
-    ///
-    /// # Safety
-    ///
-    /// As for [`Self::queue`].
-    pub(crate) unsafe fn queue_gently(&self, jobs: u32) {
-        // SAFETY: The caller's promise.
-        unsafe {
-            if c::kevent_irq_work_backlog() < MAX_BACKLOG {
-                self.queue(jobs)
-            } else {
-                self.delay(jobs)
-            }
+        if self.prompt_jobs.load(Ordering::Relaxed) == 0 {
+            self.queued_at.set(now());
         }
-    }
-
-    /// # Safety
-    ///
-    /// As for [`Self::queue`].
-    unsafe fn delay(&self, jobs: u32) {
-        self.used.set(true);
-        self.delayed_jobs.fetch_or(jobs, Ordering::Release);
+        let marked = u64::from(jobs) | 1 << (32 + hops);
+        self.prompt_jobs.fetch_or(marked, Ordering::Release);
         // SAFETY: The work is initialised and will be waited for.
+        unsafe { c::kevent_irq_work_queue(self.prompt.get()) };
+    }
+
+    /// # Safety
+    ///
+    /// As for [`Self::queue`], or the caller is [`Self::run_prompt`].
+    unsafe fn delay(&self, jobs: u32) {
+        self.delayed_jobs.fetch_or(jobs, Ordering::Release);
+        // SAFETY: The work is initialised, and `finish` cancels it after either caller is done.
         unsafe { c::kevent_delayed_work_queue(self.delayed.get(), 1) };
     }
 
@@ -123,10 +119,10 @@ impl Deferred {
         }
         // SAFETY: It has been queued, so it is bound.
         unsafe {
-            bindings::cancel_delayed_work_sync(self.delayed.get());
             c::kevent_irq_work_sync(self.prompt.get());
             // Of two CPUs in the same `irq_work`, the first to leave marks it idle.
             bindings::synchronize_rcu_expedited();
+            bindings::cancel_delayed_work_sync(self.delayed.get());
         }
     }
 
@@ -136,12 +132,14 @@ impl Deferred {
     unsafe extern "C" fn run_prompt<W: Work>(work: *mut bindings::irq_work) {
         // SAFETY: The caller's promise. `finish` waits for this function.
         let this = unsafe { &*container_of!(Opaque::cast_from(work), Self, prompt) };
-        // SAFETY: This is the start of an `irq_work`, on the CPU that queued it.
-        unsafe { c::kevent_irq_work_begun() };
         let marked = this.prompt_jobs.swap(0, Ordering::Acquire);
         let Some(hops) = (marked >> 32).checked_ilog2() else {
             return;
         };
+        if now().saturating_sub(this.queued_at.get()) > MAX_WAIT {
+            // SAFETY: This is `run_prompt`.
+            return unsafe { this.delay(marked as u32) };
+        }
         // SAFETY: The target outlives the work. An `irq_work` stays on its CPU, and no other starts
         // there meanwhile.
         unsafe {

@@ -66,24 +66,9 @@ void kevent_irq_work_init(struct irq_work *work, void (*run)(struct irq_work *wo
 	init_irq_work(work, run);
 }
 
-/* Our irq_works that are waiting on this CPU. */
-static DEFINE_PER_CPU(int, backlog);
-
 void kevent_irq_work_queue(struct irq_work *work)
 {
-	guard(preempt)();
-	if (irq_work_queue(work))
-		this_cpu_inc(backlog);
-}
-
-void kevent_irq_work_begun(void)
-{
-	this_cpu_dec(backlog);
-}
-
-int kevent_irq_work_backlog(void)
-{
-	return this_cpu_read(backlog);
+	irq_work_queue(work);
 }
 
 void kevent_irq_work_sync(struct irq_work *work)

@@ -50,8 +50,6 @@ unsigned long kevent_wq_lock(struct wait_queue_head *head, unsigned int subclass
 void kevent_wq_wake_and_unlock(struct wait_queue_head *head, u32 key, unsigned long flags);
 void kevent_irq_work_init(struct irq_work *work, void (*run)(struct irq_work *work));
 void kevent_irq_work_queue(struct irq_work *work);
-void kevent_irq_work_begun(void);
-int kevent_irq_work_backlog(void);
 void kevent_irq_work_sync(struct irq_work *work);
 void kevent_delayed_work_init(struct delayed_work *work, void (*run)(struct work_struct *work));
 void kevent_delayed_work_queue(struct delayed_work *work, unsigned long ticks);
