@@ -189,7 +189,7 @@ TEST(one_wake_up_of_many_queues_reaches_many_watches_of_their_epoll)
 	ASSERT_EQ(epoll, next_event(outer).id.raw_u64);
 }
 
-/* Each signal visits every signal watch. Together that is longer than one interrupt may take. */
+/* Each signal visits every signal watch. Under emulation that leaves most to the worker. */
 TEST(one_wake_up_of_many_queues_signals_once_for_each)
 {
 	int fd = counter(0), queues = 200;

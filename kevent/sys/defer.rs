@@ -17,7 +17,7 @@ use kernel::{bindings, container_of, prelude::*, types::Opaque};
 
 /// The longest chain: more than epoll lets its own descriptors nest.
 const MAX_HOPS: u8 = 8;
-/// Nanoseconds that an `irq_work` may have waited behind others, with interrupts off. It is far
+/// Nanoseconds within which an `irq_work` must start, as it waits with interrupts off. It is far
 /// beyond sane use, as an echo that has paused finds its way cleared and goes round again.
 const MAX_WAIT: u64 = 250_000_000;
 
@@ -80,7 +80,7 @@ impl Deferred {
         }
     }
 
-    /// Adds to the jobs of the next run. Works in any context but an NMI.
+    /// Adds `jobs`, which is not 0, to those of the next run. Works in any context but an NMI.
     ///
     /// # Safety
     ///
