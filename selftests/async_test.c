@@ -7,8 +7,7 @@ static int async_queue(void)
 	int q = queue_open();
 
 	block_signal(SIGIO);
-	must(fcntl(q, F_SETOWN, getpid()));
-	add_file_flags(q, O_ASYNC);
+	make_async(q, 0);
 	return q;
 }
 

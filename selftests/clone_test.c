@@ -70,22 +70,13 @@ TEST(a_copy_follows_the_file_and_not_the_number)
 	ASSERT_EQ(1, count_events(copy));
 }
 
-static void stay_on_this_cpu(void)
-{
-	cpu_set_t here;
-
-	CPU_ZERO(&here);
-	CPU_SET(must(sched_getcpu()), &here);
-	must(sched_setaffinity(0, sizeof(here), &here));
-}
-
 TEST(timers_keep_their_deadlines)
 {
 	uint64_t period = 100 * MSEC;
 	int q = queue_with(TIMER_REC(1, period, 0)), copy;
 	uint64_t deadline = now() + period;
 
-	stay_on_this_cpu();
+	run_on(must(sched_getcpu()));
 	nap(period / 2);
 	copy = copy_of(q);
 	/* Timers of one CPU fire in order, and a restarted one would come later. */

@@ -78,10 +78,7 @@ static int ready_signalfd(void)
 
 static int ready_epoll(void)
 {
-	int fd = must(epoll_create1(0));
-
-	must(epoll_add(fd, counter(1), EPOLLIN));
-	return fd;
+	return epoll_with(counter(1), EPOLLIN);
 }
 
 static int ready_pidfd(void)

@@ -196,13 +196,8 @@ TEST(one_wake_up_of_many_queues_signals_once_for_each)
 
 	block_signal(SIGRTMIN);
 	ASSERT_EQ(0, add_many(queue_open(), REC(KEVENT_SIGNAL, SIGUSR1), scaled(10000, 500)));
-	for (int i = 0; i < queues; i++) {
-		int q = queue_with(POLL_IN_REC(fd));
-
-		must(fcntl(q, F_SETOWN, getpid()));
-		must(fcntl(q, F_SETSIG, SIGRTMIN));
-		add_file_flags(q, O_ASYNC);
-	}
+	for (int i = 0; i < queues; i++)
+		make_async(queue_with(POLL_IN_REC(fd)), SIGRTMIN);
 	bump(fd);
 	for (int i = 0; i < queues; i++)
 		check(signal_arrives(SIGRTMIN, PATIENCE));
@@ -217,8 +212,7 @@ TEST(many_owned_queues_with_signal_watches_come_to_rest)
 	block_signal(SIGIO);
 	for (size_t i = 0; i < ARRAY_SIZE(queues); i++) {
 		queues[i] = queue_with(REC(KEVENT_SIGNAL, SIGUSR1));
-		must(fcntl(queues[i], F_SETOWN, getpid()));
-		add_file_flags(queues[i], O_ASYNC);
+		make_async(queues[i], 0);
 	}
 	raise(SIGIO);
 	for (int rounds = 0; signal_arrives(SIGIO, 5 * MOMENT); rounds++) {

@@ -53,10 +53,9 @@ TEST_F(handle, a_post_replaces_the_readiness)
 
 TEST_F(handle, wakes_a_queue_and_epoll)
 {
-	int client = queue_with(POLL_IN_REC(self->fd)), epoll = must(epoll_create1(0));
+	int client = queue_with(POLL_IN_REC(self->fd)), epoll = epoll_with(self->fd, EPOLLIN);
 	struct sleeper sleeper;
 
-	must(epoll_add(epoll, self->fd, EPOLLIN));
 	sleeper_start(&sleeper, client, 1);
 	ASSERT_EQ(0, post(self->daemon, HANDLE_REC(EPOLLIN)));
 	ASSERT_EQ(1, sleeper_finish(&sleeper));

@@ -214,9 +214,7 @@ TEST(a_cycle_through_epoll_and_signals_comes_to_rest)
 
 		watch(q, POLL_IN_REC(epoll));
 		watch(q, POLL_IN_REC(must(signalfd(-1, &never, 0))));
-		must(fcntl(q, F_SETOWN, getpid()));
-		must(fcntl(q, F_SETSIG, SIGRTMIN));
-		add_file_flags(q, O_ASYNC);
+		make_async(q, SIGRTMIN);
 		watch_posted(q, USER_REC(1, .priority = 1, .req_flags = KEVENT_REQ_ONESHOT));
 		ASSERT_EQ(KEVENT_USER, next_event(q).type);
 		if (ring)

@@ -148,8 +148,7 @@ TEST_F(stalled, an_owner_that_found_a_report_stale_is_signalled_for_the_next)
 
 	block_signal(SIGIO);
 	stall_with_stale_report(&self->stall, q, pair);
-	must(fcntl(q, F_SETOWN, getpid()));
-	add_file_flags(q, O_ASYNC);
+	make_async(q, 0);
 	ASSERT_FALSE(readable(q));
 	stall_finish(&self->stall);
 	ASSERT_FALSE(signal_arrives(SIGIO, 0));

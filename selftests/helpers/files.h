@@ -182,6 +182,14 @@ static inline void add_file_flags(int fd, int flags)
 	must(fcntl(fd, F_SETFL, must(fcntl(fd, F_GETFL)) | flags));
 }
 
+/* Turns O_ASYNC on for this process. A `signal` of 0 is plain SIGIO. */
+static inline void make_async(int fd, int signal)
+{
+	must(fcntl(fd, F_SETOWN, getpid()));
+	must(fcntl(fd, F_SETSIG, signal));
+	add_file_flags(fd, O_ASYNC);
+}
+
 /* What poll() reports of `events` within `timeout` nanoseconds. */
 static inline int polled(int fd, short events, uint64_t timeout)
 {

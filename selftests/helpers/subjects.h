@@ -54,8 +54,7 @@ static inline struct pair subject_ends(struct subject *subject)
 	case EPOLL:
 		ends = pipe_pair();
 		subject->inner = ends.near;
-		ends.near = must(epoll_create1(0));
-		must(epoll_add(ends.near, subject->inner, EPOLLIN));
+		ends.near = epoll_with(subject->inner, EPOLLIN);
 		return ends;
 	case INNER_QUEUE:
 		return with_duplicate(queue_with(USER_REC(0)));
