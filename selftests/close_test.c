@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0
-/* Delivery rule 6: a watch does not keep its file open. */
+/* Delivery rule 6: nothing is reported after the last close. See also release_test.c. */
 #include <sys/inotify.h>
 #include <sys/signalfd.h>
 #include <sys/timerfd.h>
@@ -12,14 +12,6 @@ static int with_data(struct pair pair)
 {
 	check(write(pair.far, "x\n", 2) == 2);
 	return pair.near;
-}
-
-static struct pair pty_pair(void)
-{
-	int master = must(posix_openpt(O_RDWR | O_NOCTTY));
-
-	must(unlockpt(master));
-	return (struct pair){ master, must(ioctl(master, TIOCGPTPEER, O_RDWR | O_NOCTTY)) };
 }
 
 static int ready_unix(void)
@@ -265,43 +257,6 @@ TEST(a_watched_queue_is_released_at_its_last_close)
 
 	close(inner);
 	ASSERT_EQ(ECONNREFUSED, send_message(outer, getpid(), 1, 0));
-}
-
-static bool hung_up(int fd)
-{
-	return polled(fd, 0, 0) & POLLHUP;
-}
-
-TEST(a_held_file_is_released_when_the_queue_closes)
-{
-	struct pair pty = pty_pair();
-	int q = queue_with(POLL_IN_REC(pty.near));
-
-	close(pty.near);
-	close(q);
-	ASSERT_TRUE(hung_up(pty.far));
-}
-
-TEST(a_held_file_is_released_when_a_change_meets_its_watch)
-{
-	struct pair pty = pty_pair();
-	int q = queue_with(POLL_IN_REC(pty.near));
-
-	close(pty.near);
-	ASSERT_EQ(ENOENT, modify(q, POLL_IN_REC(pty.near)));
-	ASSERT_TRUE(hung_up(pty.far));
-}
-
-TEST(a_held_file_is_released_when_a_wait_meets_its_watch)
-{
-	struct pair pty = pty_pair();
-	int q = queue_with(POLL_IN_REC(with_data(pty)));
-	struct sleeper sleeper;
-
-	ASSERT_EQ(EPOLLIN, next_event(q).event);
-	close(pty.near);
-	sleeper_start(&sleeper, q, 1);
-	ASSERT_TRUE(hung_up(pty.far));
 }
 
 TEST_HARNESS_MAIN

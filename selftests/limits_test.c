@@ -458,7 +458,6 @@ TEST(timer_storm_leaves_others_running)
  * Each hog asks for memory without end, counting the least that it must have
  * cost. It stops at ENOMEM, unless its cgroup's OOM killer comes first.
  */
-#define CGROUP		"/sys/fs/cgroup/kevent-test"
 #define HOG_BATCH	1024
 
 static uint64_t *taken;
@@ -539,14 +538,13 @@ FIXTURE_SETUP(cgroup)
 {
 	/* The OOM killer's stack trace is no fault; the test reads the log for real ones. */
 	change_setting(&self->settings, "/proc/sys/kernel/printk", 4);
-	write_text("/sys/fs/cgroup/cgroup.subtree_control", "+memory");
-	must(mkdir(CGROUP, 0755));
+	cgroup_make();
 	write_number(CGROUP "/memory.max", cgroup_bytes());
 }
 
 FIXTURE_TEARDOWN_PARENT(cgroup)
 {
-	EXPECT_TRUE(eventually(!rmdir(CGROUP)));
+	EXPECT_TRUE(cgroup_remove());
 	restore_settings(&self->settings);
 }
 
@@ -573,7 +571,7 @@ TEST_F(cgroup, stops_alone)
 
 	must(lseek(log, 0, SEEK_END));
 	taken = shared_memory(sizeof(*taken));
-	hog = in_child(write_number(CGROUP "/cgroup.procs", 0); become(NOBODY); variant->hog());
+	hog = in_child(cgroup_enter(); become(NOBODY); variant->hog());
 	q = user_queue();
 	watch(q, USER_REC(1));
 

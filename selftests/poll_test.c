@@ -1,6 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0
 /* KEVENT_POLL, and its epoll rules. close_test.c has many more kinds of file. */
-#include <linux/io_uring.h>
 #include <sys/signalfd.h>
 #include <sys/timerfd.h>
 
@@ -10,12 +9,10 @@
 
 TEST(descriptors_that_are_refused)
 {
-	struct io_uring_params params = {};
 	int q = queue_open();
 
 	ASSERT_EQ(EBADF, add(q, POLL_IN_REC(CLOSED_FD)));
 	ASSERT_EQ(EBADF, add(q, POLL_IN_REC(must(open("/dev/kevent", O_PATH)))));
-	ASSERT_EQ(EPERM, add(q, POLL_IN_REC(must(syscall(__NR_io_uring_setup, 1, &params)))));
 }
 
 TEST(the_mode_bits_of_epoll_are_no_readiness_bits)

@@ -8,53 +8,7 @@
 
 #include "kevent_test.h"
 #include "helpers/admin.h"
-#include "helpers/subjects.h"
-
-/* A thread on the second CPU that runs `lap` again and again. */
-struct rival {
-	pthread_t thread;
-	void (*lap)(struct rival *rival);
-	atomic_int laps;
-	atomic_bool stop;
-
-	int q;
-	struct subject subject;
-	atomic_bool silenced;		/* no call that starts now may get an event */
-	atomic_long tally;		/* whatever the lap counts */
-};
-
-static void *rival_body(void *argument)
-{
-	struct rival *rival = argument;
-
-	run_on(1);
-	for (; !rival->stop; rival->laps++)
-		rival->lap(rival);
-	return NULL;
-}
-
-/* Lets the rival run a whole lap, and then some random part of the next. */
-static void let_run(struct rival *rival)
-{
-	for (int until = rival->laps + 2; rival->laps < until;)
-		sched_yield();
-	for (uint64_t until = now() + random() % (scaled(50, 500) * USEC); now() < until;)
-		;
-}
-
-static void rival_start(struct rival *rival, void (*lap)(struct rival *rival))
-{
-	rival->lap = lap;
-	rival->thread = spawn(rival_body, rival);
-	let_run(rival);
-}
-
-static void rival_stop(struct rival *rival)
-{
-	let_run(rival);
-	rival->stop = true;
-	join(rival->thread);
-}
+#include "helpers/rival.h"
 
 static void fire_and_take(struct rival *rival)
 {
@@ -400,14 +354,6 @@ FIXTURE(module) {};
 FIXTURE_SETUP(module)
 {
 	check(becomes_unloaded("kevent_sample"));
-}
-
-static void ensure_loaded(void)
-{
-	int error = load_module("kevent", "");
-
-	check(!error || error == EEXIST);
-	must(chmod("/dev/kevent", 0666));
 }
 
 FIXTURE_TEARDOWN_PARENT(module)

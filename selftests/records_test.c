@@ -212,4 +212,27 @@ TEST(type_0_stands_for_the_only_watch)
 	ASSERT_EQ(ENOENT, del(q, any));
 }
 
+/* KEVENT_REQ_POLL_EPOLL is no such flag: it changes which watch the record names. */
+TEST(remove_and_post_with_type_0_ignore_the_flag_of_another_type)
+{
+	uint32_t foreign = queue_info(queue_open()).req_flags & ~COMMON_FLAGS & ~KEVENT_REQ_POLL_EPOLL;
+
+	ASSERT_NE(0, foreign);
+	for (; foreign; foreign &= foreign - 1) {
+		struct ukevent any = REC(0, 1, .event = 1, .req_flags = foreign & -foreign);
+		int q = queue_with(USER_REC(1));
+
+		ASSERT_EQ(EINVAL, modify(q, any));
+		ASSERT_EQ(EINVAL, post(q, with_flags(USER_REC(1), any.req_flags)));
+		ASSERT_EQ(EINVAL, del(q, with_flags(USER_REC(1), any.req_flags)));
+		ASSERT_EQ(EINVAL, post(q, with_flags(any, 1U << 31)));
+		ASSERT_EQ(EINVAL, del(q, with_flags(any, 1U << 31)));
+		EXPECT_EQ(0, post(q, any))
+			TH_LOG("flag %#x", any.req_flags);
+		EXPECT_EQ(1, count_events(q));
+		EXPECT_EQ(0, del(q, any));
+		EXPECT_EQ(0, fdinfo(q, "watches"));
+	}
+}
+
 TEST_HARNESS_MAIN

@@ -58,6 +58,38 @@ TEST(a_new_ring_is_blank_and_every_slot_is_used)
 	}
 }
 
+TEST(the_mapping_survives_madv_dontneed)
+{
+	for (uint32_t flags = 0; flags <= KEVENT_RING_EAGER; flags++) {
+		const uint32_t num = 2 * PAGE / sizeof(struct ukevent);
+		int q = queue_open();
+		struct kevent_ring *ring = ring_open(q, num, flags);
+		size_t size = sizeof(*ring) + 2 * PAGE;
+
+		for (uint32_t id = 0; id < num; id++)
+			watch_posted(q, USER_REC(id));
+		ASSERT_EQ(num, ring_wait(q, num, 0));
+		ASSERT_EQ(0, madvise(ring, size, MADV_DONTNEED));
+		for (uint32_t id = 0; id < num; id++)
+			ASSERT_EQ(id, ring_next(ring).id.raw_u64);
+
+		/* It is still the kernel's memory, in both directions. */
+		ASSERT_EQ(0, madvise(ring, size, MADV_DONTNEED));
+		ASSERT_EQ(0, post(q, USER_REC(7)));
+		ASSERT_EQ(1, ring_wait(q, num, 0));
+		ASSERT_TRUE(succeeds(in_child(check(ring_next(ring).id.raw_u64 == 7))));
+		ASSERT_EQ(0, ring_wait(q, num, 0));
+	}
+}
+
+TEST(a_mapping_cannot_grow_past_the_ring)
+{
+	int q = queue_open(), sink = pipe_pair().far;
+	char *grown = mremap(ring_open(q, 4, 0), PAGE, 2 * PAGE, MREMAP_MAYMOVE);
+
+	ASSERT_TRUE(grown == MAP_FAILED || error_of(write(sink, grown + PAGE, 1)) == EFAULT);
+}
+
 TEST(a_mapping_keeps_the_queue_open)
 {
 	int q = queue_with(MESSAGE_REC(1)), sender = queue_open();

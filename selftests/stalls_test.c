@@ -4,11 +4,10 @@
  * moving the watches on. A userfaultfd holds it at the copy; opening that is
  * all that needs root.
  */
-#include "kevent_test.h"
-
-#include <linux/userfaultfd.h>
-#include <sys/syscall.h>
 #include <sys/timerfd.h>
+
+#include "kevent_test.h"
+#include "helpers/trap.h"
 
 struct stall {
 	int faults;
@@ -23,8 +22,7 @@ FIXTURE(stalled) {
 
 FIXTURE_SETUP(stalled)
 {
-	self->stall.faults = must(syscall(SYS_userfaultfd, O_NONBLOCK));
-	must(ioctl(self->stall.faults, UFFDIO_API, &(struct uffdio_api){ .api = UFFD_API }));
+	self->stall.faults = trap_open();
 	become(NOBODY);
 }
 
@@ -42,24 +40,16 @@ static void *deliver_one(void *argument)
 /* Returns once a thread has taken an event of `q` and is stuck copying it out. */
 static void stall_start(struct stall *stall, int q)
 {
-	struct uffdio_register page = { .range.len = PAGE, .mode = UFFDIO_REGISTER_MODE_MISSING };
-	struct uffd_msg fault;
-
 	stall->q = q;
-	stall->events = map_anonymous(PAGE, PROT_READ | PROT_WRITE, MAP_PRIVATE);
-	page.range.start = addr(stall->events);
-	must(ioctl(stall->faults, UFFDIO_REGISTER, &page));
+	stall->events = trap_page(stall->faults);
 	stall->thread = spawn(deliver_one, stall);
-	check(becomes_readable(stall->faults));
-	must(read(stall->faults, &fault, sizeof(fault)));
+	await_trapped(stall->faults);
 }
 
 /* Lets the delivery end, and returns its event. */
 static struct ukevent stall_finish(struct stall *stall)
 {
-	struct uffdio_zeropage page = { .range = { addr(stall->events), PAGE } };
-
-	must(ioctl(stall->faults, UFFDIO_ZEROPAGE, &page));
+	trap_release(stall->faults, stall->events);
 	check((long)join(stall->thread) == 1);
 	return stall->events[0];
 }
@@ -184,6 +174,64 @@ TEST_F(stalled, closing_the_watched_file_does_not_wait)
 		ASSERT_EQ(pairs[i].near, stall_finish(&self->stall).id.raw_u64);
 		ASSERT_EQ(0, count_events(q));
 	}
+}
+
+/* A producer that sleeps behind the delivery fails this, and does not hang the test. */
+#define returns(...) succeeds_in_time(in_child(__VA_ARGS__))
+
+TEST_F(stalled, a_post_to_another_watch_does_not_wait)
+{
+	struct ukevent record = USER_REC(2, .op = KEVENT_CTL_POST);
+	int q = queue_with(USER_REC(2));
+
+	watch_posted(q, USER_REC(1));
+	stall_start(&self->stall, q);
+	ASSERT_TRUE(returns(check(!post(q, record))));
+	ASSERT_TRUE(returns(must(write(q, &record, sizeof(record)))));
+	ASSERT_EQ(1, stall_finish(&self->stall).id.raw_u64);
+	ASSERT_EQ(2, next_event(q).id.raw_u64);
+	ASSERT_EQ(0, count_events(q));
+}
+
+TEST_F(stalled, a_post_to_the_watch_being_delivered_does_not_wait_and_is_another_event)
+{
+	int q = queue_open();
+
+	watch_posted(q, USER_REC(1));
+	stall_start(&self->stall, q);
+	ASSERT_TRUE(returns(check(!post(q, REC(KEVENT_USER, 1, .event = 2)))));
+	ASSERT_TRUE(returns(check(!post(q, REC(0, 1, .event = 4)))));
+	ASSERT_EQ(1, stall_finish(&self->stall).event);
+	ASSERT_EQ(2 | 4, next_event(q).event);
+	ASSERT_EQ(0, count_events(q));
+}
+
+TEST_F(stalled, a_post_to_a_handle_waits_for_neither_side)
+{
+	int daemon = queue_open(), handle = must(make_handle(daemon, 1, 0, 0));
+	int client = queue_with(POLL_IN_REC(handle));
+
+	watch_posted(daemon, USER_REC(2));
+	stall_start(&self->stall, daemon);
+	ASSERT_TRUE(returns(check(!post(daemon, REC(KEVENT_HANDLE, 1, .event = EPOLLIN)))));
+	stall_finish(&self->stall);
+
+	stall_start(&self->stall, client);
+	ASSERT_TRUE(returns(check(!post(daemon, REC(KEVENT_HANDLE, 1)))));
+	ASSERT_EQ(EPOLLIN, stall_finish(&self->stall).event);
+	ASSERT_EQ(0, count_events(client));
+}
+
+TEST_F(stalled, a_message_does_not_wait)
+{
+	int q = queue_with(MESSAGE_REC(1));
+	pid_t receiver = getpid();
+
+	ASSERT_EQ(0, send_message(q, receiver, 1, 7));
+	stall_start(&self->stall, q);
+	ASSERT_TRUE(returns(check(!send_message(q, receiver, 1, 8))));
+	ASSERT_EQ(7, stall_finish(&self->stall).ext[0]);
+	ASSERT_EQ(8, next_event(q).ext[0]);
 }
 
 TEST_HARNESS_MAIN

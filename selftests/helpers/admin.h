@@ -4,13 +4,14 @@
 #define HELPERS_ADMIN_H
 
 #include <limits.h>
+#include <sys/stat.h>
 #include <sys/syscall.h>
 
 #include "files.h"
 
 #define PARAMETER(name) "/sys/module/kevent/parameters/" name
 
-/* Loads $KEVENT_KO/NAME.ko. Returns 0 or an errno, as does the next. */
+/* Loads $KEVENT_KO/NAME.ko. Returns 0 or an errno, as does unload_module(). */
 static inline int load_module(const char *name, const char *parameters)
 {
 	char path[PATH_MAX];
@@ -22,6 +23,14 @@ static inline int load_module(const char *name, const char *parameters)
 	error = error_of(syscall(SYS_finit_module, fd, parameters, 0));
 	close(fd);
 	return error;
+}
+
+static inline void ensure_loaded(void)
+{
+	int error = load_module("kevent", "");
+
+	check(!error || error == EEXIST);
+	must(chmod("/dev/kevent", 0666));
 }
 
 static inline int unload_module(const char *name)
@@ -57,6 +66,26 @@ static inline void write_number(const char *path, long number)
 static inline long module_users(void)
 {
 	return read_number("/sys/module/kevent/refcnt");
+}
+
+/* A cgroup that a fixture makes and removes. */
+#define CGROUP "/sys/fs/cgroup/kevent-test"
+
+static inline void cgroup_make(void)
+{
+	write_text("/sys/fs/cgroup/cgroup.subtree_control", "+memory");
+	must(mkdir(CGROUP, 0755));
+}
+
+static inline void cgroup_enter(void)
+{
+	write_number(CGROUP "/cgroup.procs", 0);
+}
+
+/* Waits for the last member to go. */
+static inline bool cgroup_remove(void)
+{
+	return eventually(!rmdir(CGROUP));
 }
 
 /* The old values of files in sysfs or debugfs. Zero it first. */

@@ -8,6 +8,7 @@
 #include <poll.h>
 #include <sys/epoll.h>
 #include <sys/eventfd.h>
+#include <sys/ioctl.h>
 #include <sys/socket.h>
 
 #include "base.h"
@@ -42,16 +43,30 @@ static inline struct pair pipe_pair(void)
 	return (struct pair){ fds[0], fds[1] };
 }
 
-static inline int loopback_socket(int type)
+/* A pty's master and its slave. */
+static inline struct pair pty_pair(void)
+{
+	int master = must(posix_openpt(O_RDWR | O_NOCTTY));
+
+	must(unlockpt(master));
+	return (struct pair){ master, must(ioctl(master, TIOCGPTPEER, O_RDWR | O_NOCTTY)) };
+}
+
+static inline int loopback_socket_of(int type, int protocol)
 {
 	struct sockaddr_in any_port = {
 		.sin_family = AF_INET,
 		.sin_addr.s_addr = htonl(INADDR_LOOPBACK),
 	};
-	int fd = must(socket(AF_INET, type, 0));
+	int fd = must(socket(AF_INET, type, protocol));
 
 	must(bind(fd, (struct sockaddr *)&any_port, sizeof(any_port)));
 	return fd;
+}
+
+static inline int loopback_socket(int type)
+{
+	return loopback_socket_of(type, 0);
 }
 
 /* connect() to the address of the socket `peer`. */
@@ -234,6 +249,21 @@ static inline int epoll_count(int epoll, uint64_t timeout)
 static inline const char *temp_root(void)
 {
 	return getenv("TMPDIR") ?: "/tmp";
+}
+
+/* An empty regular file with no name. */
+static inline int temp_file(void)
+{
+	return must(open(temp_root(), O_TMPFILE | O_RDWR, 0600));
+}
+
+/* A path to an open file, valid until the thread's next call. */
+static inline const char *path_of(int fd)
+{
+	static __thread char path[32];
+
+	snprintf(path, sizeof(path), "/proc/self/fd/%d", fd);
+	return path;
 }
 
 /* Reads the start of a file as a string. */

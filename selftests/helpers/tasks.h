@@ -9,6 +9,7 @@
 #include <signal.h>
 #include <stdatomic.h>
 #include <sys/prctl.h>
+#include <sys/syscall.h>
 #include <sys/wait.h>
 
 #include "queue.h"
@@ -35,6 +36,12 @@ static inline void *join(pthread_t thread)
 	return result;
 }
 
+/* Says whether a thread that may be stuck has ended. */
+static inline bool joins_in_time(pthread_t thread)
+{
+	return eventually(!pthread_tryjoin_np(thread, NULL));
+}
+
 static inline void run_on(int cpu)
 {
 	cpu_set_t set;
@@ -51,6 +58,16 @@ static inline bool succeeds(pid_t child)
 
 	must(waitpid(child, &status, 0));
 	return status == 0;
+}
+
+/* The same for a child that may be stuck. */
+static inline bool succeeds_in_time(pid_t child)
+{
+	int pidfd = must(syscall(SYS_pidfd_open, child, 0));
+	bool ended = becomes_readable(pidfd);
+
+	close(pidfd);
+	return ended && succeeds(child);
 }
 
 /* A fork() whose child does not outlive the calling thread. */
