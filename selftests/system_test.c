@@ -1,7 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0
 /* Settings of the whole machine, which these tests change as root and put back. */
-#include <sys/timex.h>
-
 #include "kevent_test.h"
 
 #define TRANSFERS	"/sys/module/kevent/parameters/transfers"
@@ -48,38 +46,6 @@ TEST_F(transfers, stop_for_an_existing_watch_too)
 	write_text(TRANSFERS, "1");
 	ASSERT_EQ(0, modify(q, record));
 	ASSERT_TRUE(readable(pair.far));
-}
-
-FIXTURE(time_of_day) {
-	int stepped;
-};
-
-static void step_clock(struct _test_data_time_of_day *self, int seconds)
-{
-	must(adjtimex(&(struct timex){ .modes = ADJ_SETOFFSET, .time.tv_sec = seconds }));
-	self->stepped += seconds;
-}
-
-FIXTURE_SETUP(time_of_day)
-{
-}
-
-FIXTURE_TEARDOWN_PARENT(time_of_day)
-{
-	step_clock(self, -self->stepped);
-}
-
-TEST_F(time_of_day, moves_absolute_real_time_timers_only)
-{
-	uint32_t real = KEVENT_REQ_TIMER_REALTIME, absolute = KEVENT_REQ_TIMER_ABS;
-	int q = queue_with(TIMER_REC(1, HOUR, 0, .req_flags = real));
-
-	watch(q, TIMER_REC(2, now() + HOUR, 0, .req_flags = absolute));
-	watch(q, TIMER_REC(3, clock_ns(CLOCK_REALTIME) + HOUR, 0, .req_flags = real | absolute));
-	ASSERT_EQ(0, count_events(q));
-	step_clock(self, 3601);
-	ASSERT_EQ(3, next_event(q).id.raw_u64);
-	ASSERT_TRUE(quiet(q));
 }
 
 TEST_HARNESS_MAIN

@@ -36,6 +36,7 @@ pub const REQUEST_FLAGS: Table = &[
     (KEVENT_REQ_MESSAGE_THREAD, "message_thread"),
     (KEVENT_REQ_MESSAGE_ANYONE, "message_anyone"),
     (KEVENT_REQ_SEND_QUIET, "send_quiet"),
+    (KEVENT_REQ_TIMER_CLOCK_SET, "timer_clock_set"),
 ];
 
 pub const WAIT_FLAGS: Table = &[

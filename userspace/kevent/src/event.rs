@@ -41,13 +41,16 @@ pub enum Kind {
     },
     /// A descriptor is ready.
     Poll(PollEvents),
-    /// A timer fired.
+    /// A timer fired, or its clock was set.
     #[non_exhaustive]
     Timer {
-        /// How often since its last event.
+        /// How often it fired since its last event: 0 if the clock was only set.
         expirations: u32,
         /// When: the low 32 bits of its clock, in milliseconds.
         clock_ms: u32,
+        /// Whether the time of day was set, for a timer that is
+        /// [`reporting_clock_set`](crate::Timer::reporting_clock_set).
+        clock_set: bool,
     },
     /// A file or directory changed, in all these ways since the last event.
     Inode(InodeEvents),
@@ -109,6 +112,7 @@ impl Kind {
             KEVENT_TIMER => Self::Timer {
                 expirations: second,
                 clock_ms: first,
+                clock_set: bits & KEVENT_TIMER_CLOCK_SET != 0,
             },
             KEVENT_INODE => Self::Inode(InodeEvents::from_bits_retain(bits)),
             KEVENT_SIGNAL => Self::Signal(Signal {

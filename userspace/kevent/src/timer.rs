@@ -83,6 +83,20 @@ impl Timer {
         }
         self
     }
+
+    /// Also has an event when the time of day is set, with `clock_set` in its
+    /// [`Kind::Timer`](crate::Kind::Timer). A repeating timer runs on. Any other
+    /// ends with its first event of either sort, so work out a new deadline.
+    ///
+    /// This needs the real-time clock: adding such a timer that is [`at`](Self::at) an
+    /// `Instant` or [`through_suspend`](Self::through_suspend) fails with `EINVAL`.
+    pub fn reporting_clock_set(mut self) -> Self {
+        if self.flags & KEVENT_REQ_TIMER_ABS == 0 {
+            self.flags |= KEVENT_REQ_TIMER_REALTIME;
+        }
+        self.flags |= KEVENT_REQ_TIMER_CLOCK_SET;
+        self
+    }
 }
 
 /// Saturates at the kernel's furthest time, 292 years.

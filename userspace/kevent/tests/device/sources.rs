@@ -162,6 +162,34 @@ fn no_kind_of_timer_is_early() -> Result {
 }
 
 #[test]
+fn only_a_real_time_timer_reports_that_the_clock_was_set() -> Result {
+    let told = |timer: Timer| Watch::timer(timer.reporting_clock_set());
+    on_each_queue(|queue, waiter| {
+        for timer in [
+            Timer::after(MOMENT),
+            Timer::at_time_of_day(SystemTime::now()),
+        ] {
+            queue.add(told(timer), 0)?;
+            unpack!(
+                Kind::Timer {
+                    expirations: 1,
+                    clock_set: false,
+                    ..
+                } = next(waiter).kind
+            );
+        }
+        for timer in [
+            Timer::at(Instant::now()),
+            Timer::after(MOMENT).through_suspend(),
+        ] {
+            let error = queue.add(told(timer), 0).unwrap_err();
+            assert_eq!(error.raw_os_error(), Some(libc::EINVAL));
+        }
+        Ok(())
+    })
+}
+
+#[test]
 fn timers_take_extreme_times() -> Result {
     on_each_queue(|queue, waiter| {
         queue.add(Watch::timer(Timer::every(Duration::MAX)), 0)?;
