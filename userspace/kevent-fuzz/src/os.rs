@@ -51,6 +51,17 @@ pub fn clock_ns(clock: libc::clockid_t) -> u64 {
     Duration::new(time.tv_sec as u64, time.tv_nsec as u32).as_nanos() as u64
 }
 
+/// Sets the time of day a second forward or back. Needs root.
+pub fn step_clock(forward: bool) -> Result<usize> {
+    // SAFETY: zero is valid for the structure, which outlives the call.
+    unsafe {
+        let mut change: libc::timex = mem::zeroed();
+        change.modes = libc::ADJ_SETOFFSET;
+        change.time.tv_sec = if forward { 1 } else { -1 };
+        check(libc::adjtimex(&mut change))
+    }
+}
+
 pub fn load_module(file: &fs::File) -> Result<usize> {
     // SAFETY: the parameters are a C string.
     check(unsafe { libc::syscall(libc::SYS_finit_module, file.as_raw_fd(), c"".as_ptr(), 0) })
@@ -102,16 +113,77 @@ pub fn signalfd(signals: &[c_int]) -> Result<OwnedFd> {
     unsafe { own(libc::signalfd(-1, &signal_set(signals), libc::SFD_NONBLOCK)) }
 }
 
-pub fn io_uring() -> Result<OwnedFd> {
-    let mut params = [0u64; 15];
-    // SAFETY: `params` is as large as `struct io_uring_params`; the descriptor is new.
+/// A ring for one request, and its `struct io_uring_params` as words.
+pub fn io_uring() -> Result<(OwnedFd, [u32; 30])> {
+    let mut params = [0; 30];
+    // SAFETY: `params` is as large as the structure; the descriptor is new.
+    let ring = unsafe { own(libc::syscall(libc::SYS_io_uring_setup, 1, &raw mut params)) }?;
+    Ok((ring, params))
+}
+
+/// An inotify instance that hears of all that happens in `path`.
+pub fn inotify(path: &CStr) -> Result<OwnedFd> {
+    // SAFETY: the first call returns a new descriptor; the path is a C string.
+    unsafe {
+        let fd = libc::inotify_init1(0);
+        let instance = own(fd)?;
+        check(libc::inotify_add_watch(
+            fd,
+            path.as_ptr(),
+            libc::IN_ALL_EVENTS,
+        ))?;
+        Ok(instance)
+    }
+}
+
+/// A fanotify group of the sort that needs no privilege, for the entries of `path`.
+pub fn fanotify(path: &CStr) -> Result<OwnedFd> {
+    let mask = libc::FAN_CREATE | libc::FAN_DELETE | libc::FAN_MODIFY | libc::FAN_EVENT_ON_CHILD;
+    // SAFETY: the first call returns a new descriptor; the path is a C string.
+    unsafe {
+        let fd = libc::fanotify_init(libc::FAN_REPORT_FID, 0);
+        let group = own(fd)?;
+        check(libc::fanotify_mark(
+            fd,
+            libc::FAN_MARK_ADD,
+            mask,
+            libc::AT_FDCWD,
+            path.as_ptr(),
+        ))?;
+        Ok(group)
+    }
+}
+
+/// Without its handshake it polls as an error.
+pub fn userfaultfd() -> Result<OwnedFd> {
+    const USER_MODE_ONLY: c_int = 1;
+    // SAFETY: the call takes no pointer and returns a new descriptor.
+    unsafe { own(libc::syscall(libc::SYS_userfaultfd, USER_MODE_ONLY)) }
+}
+
+/// A perf event that samples each page fault of this thread.
+pub fn page_fault_sampler() -> Result<OwnedFd> {
+    const SOFTWARE: u64 = 1;
+    const PAGE_FAULTS: u64 = 2;
+    const EXCLUDE_KERNEL: u64 = 1 << 5;
+    // The first `struct perf_event_attr`, with a period of 1 and a wake-up for each sample.
+    let attributes = [SOFTWARE, PAGE_FAULTS, 1, 0, 0, EXCLUDE_KERNEL, 1, 0];
+    // SAFETY: a size of 0 stands for these 64 bytes, and the descriptor is new.
     unsafe {
         own(libc::syscall(
-            libc::SYS_io_uring_setup,
-            1,
-            params.as_mut_ptr(),
+            libc::SYS_perf_event_open,
+            &raw const attributes,
+            0,
+            -1,
+            -1,
+            0,
         ))
     }
+}
+
+pub fn make_fifo(path: &CStr) -> Result<usize> {
+    // SAFETY: the path is a C string.
+    check(unsafe { libc::mkfifo(path.as_ptr(), 0o600) })
 }
 
 /// A pty's master and slave.
@@ -126,6 +198,56 @@ pub fn pty() -> Result<(OwnedFd, OwnedFd)> {
     }
 }
 
+/// A socket that listens on a free port of the loopback address.
+pub fn listener(kind: c_int, protocol: c_int) -> Result<OwnedFd> {
+    let name = libc::sockaddr_in {
+        sin_family: libc::AF_INET as _,
+        sin_port: 0,
+        sin_addr: libc::in_addr {
+            s_addr: libc::INADDR_LOOPBACK.to_be(),
+        },
+        sin_zero: [0; 8],
+    };
+    // SAFETY: the socket is new, and the address is as long as is said.
+    unsafe {
+        let fd = libc::socket(libc::AF_INET, kind, protocol);
+        let socket = own(fd)?;
+        check(libc::bind(
+            fd,
+            (&raw const name).cast(),
+            size_of_val(&name) as _,
+        ))?;
+        check(libc::listen(fd, 128))?;
+        Ok(socket)
+    }
+}
+
+fn set_option(fd: RawFd, level: c_int, option: c_int, value: &[u8]) -> Result<usize> {
+    // SAFETY: the value is readable for its length, and no caller's option has an address in it.
+    check(unsafe { libc::setsockopt(fd, level, option, value.as_ptr().cast(), value.len() as _) })
+}
+
+/// Has the kernel encrypt a TCP connection in both directions, with a key of zeros.
+pub fn start_tls(fd: RawFd) -> Result<usize> {
+    let mut secrets = [0; size_of::<libc::tls12_crypto_info_aes_gcm_128>()];
+    secrets[..2].copy_from_slice(&libc::TLS_1_2_VERSION.to_ne_bytes());
+    secrets[2..4].copy_from_slice(&libc::TLS_CIPHER_AES_GCM_128.to_ne_bytes());
+    set_option(fd, libc::SOL_TCP, libc::TCP_ULP, b"tls")?;
+    set_option(fd, libc::SOL_TLS, libc::TLS_TX, &secrets)?;
+    set_option(fd, libc::SOL_TLS, libc::TLS_RX, &secrets)
+}
+
+/// Has each later send leave a timestamp in the socket's error queue.
+pub fn stamp_sends(fd: RawFd) -> Result<usize> {
+    let flags = libc::SOF_TIMESTAMPING_TX_SOFTWARE | libc::SOF_TIMESTAMPING_SOFTWARE;
+    set_option(
+        fd,
+        libc::SOL_SOCKET,
+        libc::SO_TIMESTAMPING,
+        &flags.to_ne_bytes(),
+    )
+}
+
 pub fn accept(listener: RawFd) -> Result<OwnedFd> {
     // SAFETY: no address is asked for, and the descriptor is new.
     unsafe { own(libc::accept(listener, ptr::null_mut(), ptr::null_mut())) }
@@ -133,9 +255,17 @@ pub fn accept(listener: RawFd) -> Result<OwnedFd> {
 
 /// Starts a connection to one of our own listeners, without waiting for it.
 pub fn connect_to(listener: RawFd) -> Result<OwnedFd> {
-    // SAFETY: the address is plain integers, with `size` as its true bound in
-    // both calls, and the socket is new.
+    // SAFETY: the address and the protocol are plain integers, each with its
+    // true size in every call, and the socket is new.
     unsafe {
+        let mut protocol: c_int = 0;
+        check(libc::getsockopt(
+            listener,
+            libc::SOL_SOCKET,
+            libc::SO_PROTOCOL,
+            (&raw mut protocol).cast(),
+            &mut (size_of::<c_int>() as libc::socklen_t),
+        ))?;
         let mut name: libc::sockaddr_storage = mem::zeroed();
         let mut size = size_of_val(&name) as libc::socklen_t;
         check(libc::getsockname(
@@ -144,7 +274,7 @@ pub fn connect_to(listener: RawFd) -> Result<OwnedFd> {
             &mut size,
         ))?;
         let kind = libc::SOCK_STREAM | libc::SOCK_NONBLOCK;
-        let fd = libc::socket(name.ss_family.into(), kind, 0);
+        let fd = libc::socket(name.ss_family.into(), kind, protocol);
         let socket = own(fd)?;
         libc::connect(fd, (&raw const name).cast(), size);
         Ok(socket)
@@ -166,6 +296,29 @@ pub fn duplicate(from: RawFd, to: RawFd) -> Result<usize> {
 pub fn set_flags(fd: RawFd, flags: c_int) -> Result<usize> {
     // SAFETY: this command takes no pointer.
     check(unsafe { libc::fcntl(fd, libc::F_SETFL, flags) })
+}
+
+pub fn flock(fd: RawFd, operation: c_int) -> Result<usize> {
+    // SAFETY: the call takes no pointer.
+    check(unsafe { libc::flock(fd, operation | libc::LOCK_NB) })
+}
+
+/// Sets or drops a POSIX or OFD lock from byte `start` on.
+pub fn lock_range(fd: RawFd, ofd: bool, kind: c_int, start: libc::off_t) -> Result<usize> {
+    let command = if ofd {
+        libc::F_OFD_SETLK
+    } else {
+        libc::F_SETLK
+    };
+    let lock = libc::flock {
+        l_type: kind as _,
+        l_whence: libc::SEEK_SET as _,
+        l_start: start,
+        l_len: 0,
+        l_pid: 0,
+    };
+    // SAFETY: the lock outlives the call.
+    check(unsafe { libc::fcntl(fd, command, &lock) })
 }
 
 /// Directs the file's `SIGIO` to this process.

@@ -53,7 +53,7 @@ fn count<T>(items: &[T], dice: &mut Dice) -> u32 {
 }
 
 /// Places records in the arena, and remembers the ADDs among them that `call` got through.
-fn with_records(
+pub fn with_records(
     lane: &mut Lane<'_>,
     queue: RawFd,
     records: &[ukevent],

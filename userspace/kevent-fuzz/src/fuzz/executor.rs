@@ -4,12 +4,13 @@
 use std::os::fd::AsRawFd;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
-use std::{env, fs, thread};
+use std::{env, fs, io, thread};
 
 use anyhow::{Context, Result, bail, ensure};
 
 use super::coverage::Trace;
 use super::dice::{Dice, Step};
+use super::files;
 use super::kernel::{self, Knob, Log};
 use super::lane::{Lane, SIGNALS, World};
 use super::program::Program;
@@ -23,6 +24,8 @@ const OUTSIDER: usize = LANES - 1;
 const ALLOWANCE: Duration = Duration::from_secs(10);
 /// Taking this long to die is one.
 const HUNG: Duration = Duration::from_secs(120);
+/// How often the time of day is set, under the programs for which it is.
+const STEP_CLOCK_EVERY: Duration = Duration::from_millis(10);
 
 pub enum Ending {
     Finished,
@@ -63,23 +66,39 @@ impl Executor {
         self.traces.iter().map(Trace::take)
     }
 
+    /// Fails unless a program can make every kind of file.
+    pub fn try_each_kind_of_file(&self) -> Result<()> {
+        self.make_scratch()?;
+        let attempt = || {
+            env::set_current_dir(&self.scratch)?;
+            os::drop_privilege()?;
+            files::try_each_kind()
+        };
+        // SAFETY: this process has one thread.
+        let status = os::reap(unsafe { os::fork(attempt) }?, 0)?;
+        fs::remove_dir_all(&self.scratch)?;
+        ensure!(status == Some(0), "this kernel lacks a kind of file");
+        Ok(())
+    }
+
+    fn make_scratch(&self) -> io::Result<()> {
+        fs::create_dir(&self.scratch)?;
+        std::os::unix::fs::chown(&self.scratch, Some(os::NOBODY), Some(os::NOBODY))
+    }
+
     pub fn run(&mut self, program: &Program) -> Result<Ending> {
         let mut setting = Dice::new(program.setting);
         for (knob, values) in &mut self.parameters {
             let value = setting.pick(values);
             knob.set(setting.one_in(12).then_some(value))?;
         }
-        fs::create_dir(&self.scratch)?;
-        std::os::unix::fs::chown(&self.scratch, Some(os::NOBODY), Some(os::NOBODY))?;
+        let stepping = setting.one_in(3);
+        self.make_scratch()?;
 
         // SAFETY: this process has one thread.
         let child = unsafe { os::fork(|| self.play(setting, &program.steps)) }?;
         os::new_group(child)?;
-        let finished = os::poll(
-            os::pidfd(child)?.as_raw_fd(),
-            libc::POLLIN as u32,
-            ALLOWANCE.as_millis() as i32,
-        )? != 0;
+        let finished = ends_in_time(child, stepping)?;
         os::kill(-child, libc::SIGKILL)?;
         let reaped = reap_all();
 
@@ -149,6 +168,29 @@ impl Executor {
         }
         Ok(())
     }
+}
+
+/// Waits for a program. If `stepping`, sets the time of day to and fro meanwhile,
+/// which the program has no right to do.
+fn ends_in_time(child: libc::pid_t, stepping: bool) -> io::Result<bool> {
+    let (end, began) = (os::pidfd(child)?, Instant::now());
+    let ends_within = |time: Duration| {
+        os::poll(
+            end.as_raw_fd(),
+            libc::POLLIN as u32,
+            time.as_millis() as i32,
+        )
+        .map(|bits| bits != 0)
+    };
+    if !stepping {
+        return ends_within(ALLOWANCE);
+    }
+    while !ends_within(STEP_CLOCK_EVERY)? && began.elapsed() < ALLOWANCE {
+        os::step_clock(true)?;
+        thread::sleep(STEP_CLOCK_EVERY);
+        os::step_clock(false)?;
+    }
+    ends_within(Duration::ZERO)
 }
 
 /// Reaps the killed process group. Each member must have succeeded or been killed.

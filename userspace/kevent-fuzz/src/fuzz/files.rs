@@ -6,13 +6,17 @@
 //! replace either end at any moment.
 
 use std::fs::{self, File};
-use std::io::Result;
-use std::net::{Ipv4Addr, TcpListener, UdpSocket};
+use std::io::{Result, Write};
+use std::net::{Ipv4Addr, UdpSocket};
 use std::ops::Range;
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
+use std::os::unix::fs::OpenOptionsExt;
 use std::os::unix::net::{UnixDatagram, UnixListener, UnixStream};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
+
+use anyhow::Context;
+use libc::{IPPROTO_MPTCP, IPPROTO_SCTP, IPPROTO_TCP, c_int};
 
 use super::dice::Dice;
 use super::lane::SIGNALS;
@@ -24,11 +28,15 @@ pub enum Kind {
     UnixStream,
     UnixDatagram,
     UnixListener,
-    Tcp,
-    TcpListener,
+    /// A connection of this protocol.
+    Stream(c_int),
+    Listener(c_int),
+    SctpOneToMany,
+    Tls,
     Udp,
     Pipe,
     PipeWriter,
+    Fifo,
     Eventfd,
     Timerfd,
     Signalfd,
@@ -39,27 +47,37 @@ pub enum Kind {
     /// Filled by `KEVENT_IOC_HANDLE`.
     Handle,
     IoUring,
+    Inotify,
+    Fanotify,
+    Userfaultfd,
+    Perf,
+    MountTable,
+    Pressure,
     Directory(&'static str),
     Regular(&'static str),
 }
 
 #[rustfmt::skip]
-const SLOTS: [Kind; 32] = {
+const SLOTS: [Kind; 45] = {
     use Kind::*;
     [
         Queue, Queue, Queue, Queue, Queue, Queue, Queue,
-        UnixStream, UnixStream, UnixDatagram, UnixListener, Tcp, TcpListener, Udp,
-        Pipe, PipeWriter, Eventfd, Timerfd, Signalfd, Pidfd, Epoll, Epoll, PtyMaster, PtySlave,
-        Handle, IoUring,
+        UnixStream, UnixStream, UnixDatagram, UnixListener, Udp, SctpOneToMany, Tls,
+        Stream(IPPROTO_TCP), Stream(IPPROTO_MPTCP), Stream(IPPROTO_SCTP),
+        Listener(IPPROTO_TCP), Listener(IPPROTO_MPTCP), Listener(IPPROTO_SCTP),
+        Epoll, Epoll, Handle, IoUring,
+        Pipe, PipeWriter, Fifo, Eventfd, Timerfd, Signalfd, Pidfd, PtyMaster, PtySlave,
+        Inotify, Fanotify, Userfaultfd, Perf, MountTable, Pressure,
         Directory("."), Directory("dir"), Directory("mount"),
         Regular("a"), Regular("dir/a"), Regular("mount/a"),
     ]
 };
 pub const QUEUES: Range<usize> = 0..7;
-pub const SOCKETS: Range<usize> = 7..14;
+pub const SOCKETS: Range<usize> = 7..20;
 pub const EPOLLS: Range<usize> = 20..22;
-pub const HANDLE: usize = 24;
-pub const INODES: Range<usize> = 26..32;
+pub const HANDLE: usize = 22;
+pub const IO_URING: usize = 23;
+pub const INODES: Range<usize> = 39..45;
 pub const ALL: Range<usize> = 0..SLOTS.len();
 
 /// Above every descriptor that an `OwnedFd` gets.
@@ -93,6 +111,12 @@ fn swapped<T>((near, far): (T, T)) -> (T, T) {
     (far, near)
 }
 
+fn connection(protocol: c_int) -> Result<(OwnedFd, OwnedFd)> {
+    let listener = os::listener(libc::SOCK_STREAM, protocol)?;
+    let client = os::connect_to(listener.as_raw_fd())?;
+    Ok((os::accept(listener.as_raw_fd())?, client))
+}
+
 fn create(kind: Kind) -> Result<Ends> {
     const ANY_PORT: (Ipv4Addr, u16) = (Ipv4Addr::LOCALHOST, 0);
 
@@ -104,12 +128,18 @@ fn create(kind: Kind) -> Result<Ends> {
             let _ = fs::remove_file("socket");
             one(UnixListener::bind("socket")?)
         }
-        Kind::Tcp => {
-            let listener = TcpListener::bind(ANY_PORT)?;
-            let client = os::connect_to(listener.as_raw_fd())?;
-            two((os::accept(listener.as_raw_fd())?, client))
+        Kind::Stream(protocol) => two(connection(protocol)?),
+        Kind::Listener(protocol) => one(os::listener(libc::SOCK_STREAM, protocol)?),
+        Kind::SctpOneToMany => {
+            let near = os::listener(libc::SOCK_SEQPACKET, IPPROTO_SCTP)?;
+            two(swapped((os::connect_to(near.as_raw_fd())?, near)))
         }
-        Kind::TcpListener => one(TcpListener::bind(ANY_PORT)?),
+        Kind::Tls => {
+            let (near, far) = connection(IPPROTO_TCP)?;
+            os::start_tls(near.as_raw_fd())?;
+            os::start_tls(far.as_raw_fd())?;
+            two((near, far))
+        }
         Kind::Udp => {
             let (near, far) = (UdpSocket::bind(ANY_PORT)?, UdpSocket::bind(ANY_PORT)?);
             near.connect(far.local_addr()?)?;
@@ -118,6 +148,15 @@ fn create(kind: Kind) -> Result<Ends> {
         }
         Kind::Pipe => two(os::pipe()?),
         Kind::PipeWriter => two(swapped(os::pipe()?)),
+        Kind::Fifo => {
+            let _ = os::make_fifo(c"fifo");
+            let open = |write: bool| {
+                (File::options().read(!write).write(write))
+                    .custom_flags(libc::O_NONBLOCK)
+                    .open("fifo")
+            };
+            two((open(false)?, open(true)?))
+        }
         Kind::Eventfd | Kind::Handle => one(os::eventfd()?),
         Kind::Timerfd => one(os::timerfd(Duration::from_millis(5))?),
         Kind::Signalfd => one(os::signalfd(&SIGNALS)?),
@@ -125,7 +164,17 @@ fn create(kind: Kind) -> Result<Ends> {
         Kind::Epoll => one(os::epoll()?),
         Kind::PtyMaster => two(os::pty()?),
         Kind::PtySlave => two(swapped(os::pty()?)),
-        Kind::IoUring => one(os::io_uring()?),
+        Kind::IoUring => one(os::io_uring()?.0),
+        Kind::Inotify => one(os::inotify(c".")?),
+        Kind::Fanotify => one(os::fanotify(c".")?),
+        Kind::Userfaultfd => one(os::userfaultfd()?),
+        Kind::Perf => one(os::page_fault_sampler()?),
+        Kind::MountTable => one(File::open("/proc/self/mounts")?),
+        Kind::Pressure => {
+            let mut trigger = File::options().write(true).open("/proc/pressure/cpu")?;
+            trigger.write_all(b"some 1 2000000\0")?;
+            one(trigger)
+        }
         Kind::Directory(path) => {
             make_directory(path);
             one(File::open(path)?)
@@ -137,6 +186,14 @@ fn create(kind: Kind) -> Result<Ends> {
     })
 }
 
+/// A program carries on without a file that it cannot make, so a kind that this
+/// kernel lacks would go untested in silence.
+pub fn try_each_kind() -> anyhow::Result<()> {
+    SLOTS.into_iter().try_for_each(|kind| {
+        (create(kind).map(drop)).with_context(|| format!("cannot make a file of kind {kind:?}"))
+    })
+}
+
 /// In a program with its own namespaces, `mount` gets a file system.
 fn make_directory(path: &str) {
     if fs::create_dir(path).is_ok() && path == "mount" {
@@ -144,9 +201,16 @@ fn make_directory(path: &str) {
     }
 }
 
-#[derive(Default)]
 pub struct Files {
     filled: [AtomicBool; SLOTS.len()],
+}
+
+impl Default for Files {
+    fn default() -> Self {
+        Self {
+            filled: SLOTS.map(|_| AtomicBool::new(false)),
+        }
+    }
 }
 
 impl Files {

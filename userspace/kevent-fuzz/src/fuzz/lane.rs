@@ -10,6 +10,7 @@ use std::time::Duration;
 use anyhow::Result;
 use kevent::sys::ukevent;
 use libc::{c_int, pid_t};
+use memmap2::MmapRaw;
 
 use super::arena::Arena;
 use super::coverage::Trace;
@@ -17,7 +18,7 @@ use super::dice::{Dice, Step};
 use super::files::Files;
 use super::injection::Injector;
 use super::rings::Mapping;
-use super::{calls, rings, stir};
+use super::{calls, rings, stir, uring};
 use crate::os;
 use crate::sample::Sample;
 
@@ -39,6 +40,7 @@ const ACTIONS: &[(usize, Action)] = &[
     (32, calls::get_events),
     (14, calls::wait),
     (7, calls::read),
+    (3, uring::transfer),
     (3, calls::clone),
     (4, calls::handle),
     (4, calls::names),
@@ -49,7 +51,8 @@ const ACTIONS: &[(usize, Action)] = &[
     (2, rings::remap),
     (5, rings::consume),
     (3, rings::scribble),
-    (58, stir::watched),
+    (1, rings::discard),
+    (55, stir::watched),
     (5, stir::any_file),
     (2, stir::any_path),
     (4, stir::poll_queue),
@@ -133,6 +136,8 @@ pub struct Lane<'a> {
     pub world: &'a World<'a>,
     pub arena: Arena,
     pub rings: Vec<Mapping>,
+    /// The buffer of a perf event, which keeps that file open.
+    pub samples: Option<MmapRaw>,
     index: usize,
     injector: Injector,
     /// Which allocation or copy of the next call on a queue is to fail.
@@ -146,6 +151,7 @@ impl<'a> Lane<'a> {
             world,
             arena: Arena::new()?,
             rings: Vec::new(),
+            samples: None,
             index,
             injector: Injector::open()?,
             fault: None,

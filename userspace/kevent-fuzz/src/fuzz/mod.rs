@@ -24,6 +24,7 @@ mod program;
 mod records;
 mod rings;
 mod stir;
+mod uring;
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
@@ -44,6 +45,7 @@ const REPORT_EVERY: Duration = Duration::from_secs(60);
 pub fn campaign(time: Duration, seed: u64, results: &Path) -> Result<()> {
     let blocks = Blocks::of_loaded(&crate::module_file("kevent")?)?;
     let mut executor = Executor::new(false)?;
+    executor.try_each_kind_of_file()?;
     let mut coverage = Coverage::new();
     let mut rng = Rng::with_seed(seed);
     let mut corpus = Vec::new();

@@ -156,6 +156,7 @@ fn choose_settings(lane: &Lane<'_>, record: &mut ukevent, dice: &mut Dice) {
             now_and_then(KEVENT_REQ_TIMER_ABS, 3)
                 | now_and_then(KEVENT_REQ_TIMER_BOOTTIME, 5)
                 | now_and_then(KEVENT_REQ_TIMER_REALTIME, 5)
+                | now_and_then(KEVENT_REQ_TIMER_REALTIME | KEVENT_REQ_TIMER_CLOCK_SET, 3)
         }
         KEVENT_INODE => now_and_then(KEVENT_REQ_INODE_NO_NAMES, 5),
         KEVENT_MESSAGE => {
@@ -196,6 +197,7 @@ fn wanted_bits(type_: u32, dice: &mut Dice) -> u32 {
             KEVENT_INODE_MOVE_SELF,
             KEVENT_INODE_DELETE_SELF,
         ]),
+        KEVENT_TIMER => dice.flags(&[KEVENT_TIMER_FIRED, KEVENT_TIMER_CLOCK_SET]),
         KEVENT_USER | sample::TYPE => dice.byte().into(),
         _ => dice.below(2) as u32,
     }

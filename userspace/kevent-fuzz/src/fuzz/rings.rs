@@ -6,7 +6,7 @@ use std::os::fd::RawFd;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use kevent::sys::*;
-use memmap2::{MmapOptions, MmapRaw};
+use memmap2::{MmapOptions, MmapRaw, UncheckedAdvice};
 
 use super::calls;
 use super::dice::Dice;
@@ -83,6 +83,15 @@ pub fn consume(lane: &mut Lane<'_>, dice: &mut Dice) {
         let next = dice.mostly(written, 3, &[claimed.saturating_add(1).min(written)]);
         let _ = words[UIDX].compare_exchange(claimed, next, SeqCst, SeqCst);
         lane.note("claim up to", next);
+    }
+}
+
+/// Drops the pages of this lane's mappings, which their next use must bring back.
+pub fn discard(lane: &mut Lane<'_>, _: &mut Dice) {
+    for ring in &lane.rings {
+        // SAFETY: the mapping is shared, so its contents stay.
+        let result = unsafe { ring.map.unchecked_advise(UncheckedAdvice::DontNeed) };
+        lane.note("discard", (ring.queue, result));
     }
 }
 

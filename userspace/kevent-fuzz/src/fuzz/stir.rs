@@ -8,12 +8,13 @@ use std::os::unix::fs::PermissionsExt;
 use std::time::Duration;
 
 use kevent::sys::*;
+use memmap2::MmapOptions;
 
-use super::calls;
 use super::dice::Dice;
 use super::files::{self, ALL, EPOLLS, Kind, QUEUES};
 use super::lane::{Lane, SIGNALS, Watch};
 use super::records::{self, descriptor};
+use super::{calls, uring};
 use crate::os;
 use crate::sample::{self, Order, Request};
 
@@ -91,7 +92,7 @@ pub fn any_file(lane: &mut Lane<'_>, dice: &mut Dice) {
     file(lane, fd, dice);
 }
 
-/// Uses, closes, duplicates or replaces one of the fixed descriptors.
+/// Uses, locks, closes, duplicates or replaces one of the fixed descriptors.
 fn file(lane: &mut Lane<'_>, fd: RawFd, dice: &mut Dice) {
     let Some(slot) = files::slot_of(fd) else {
         return;
@@ -106,6 +107,7 @@ fn file(lane: &mut Lane<'_>, fd: RawFd, dice: &mut Dice) {
         (2, _) => files.close(fd ^ 1),
         (3, _) => files.fill(slot, kind),
         (4, _) => drop(os::duplicate(fd, files::number(other) + 1)),
+        (22 | 23, _) => drop(lock(fd, dice)),
         (_, Kind::Queue) => watched(lane, dice),
         (5, _) => files.fill(slot, files::kind(other)),
         (_, Kind::Directory(path)) => drop(directory(path, dice)),
@@ -117,15 +119,45 @@ fn file(lane: &mut Lane<'_>, fd: RawFd, dice: &mut Dice) {
                 post(lane, &watch, dice);
             }
         }
-        (6..12, Kind::TcpListener | Kind::UnixListener) => drop(os::accept(fd)),
-        (_, Kind::TcpListener | Kind::UnixListener) => {
+        (6..12, Kind::Listener(_) | Kind::UnixListener) => drop(os::accept(fd)),
+        (_, Kind::Listener(_) | Kind::UnixListener) => {
             if let Ok(client) = os::connect_to(fd) {
                 files.install(client, fd ^ 1);
             }
         }
+        (6..16, Kind::Inotify | Kind::Fanotify) => drop(directory(".", dice)),
+        (_, Kind::Inotify | Kind::Fanotify) => drop(os::read(fd, &mut [0; 4096])),
+        (6..12, Kind::MountTable) => drop(os::unmount(c"mount")),
+        (_, Kind::MountTable) => {
+            let _ = fs::create_dir("mount");
+            let _ = os::mount_tmpfs(c"mount");
+        }
+        (6..9, Kind::Perf) => lane.samples = None,
+        (_, Kind::Perf) => drop(take_sample(lane, fd)),
+        (_, Kind::IoUring) => uring::transfer(lane, dice),
         (_, Kind::Eventfd | Kind::Timerfd) => drop(traffic(fd, fd, other, dice)),
         _ => drop(traffic(fd, fd ^ 1, other, dice)),
     }
+}
+
+/// Takes or drops a lock of any sort, without waiting.
+fn lock(fd: RawFd, dice: &mut Dice) -> io::Result<usize> {
+    if dice.one_in(3) {
+        return os::flock(
+            fd,
+            dice.pick(&[libc::LOCK_SH, libc::LOCK_EX, libc::LOCK_UN]),
+        );
+    }
+    let kind = dice.pick(&[libc::F_RDLCK, libc::F_WRLCK, libc::F_UNLCK]);
+    let start = dice.mostly(0, 3, &[1, libc::off_t::MAX]);
+    os::lock_range(fd, dice.one_in(2), kind, start)
+}
+
+/// Gives a perf event a buffer, and causes a page fault.
+fn take_sample(lane: &mut Lane<'_>, event: RawFd) -> io::Result<()> {
+    lane.samples = Some(MmapOptions::new().len(2 * 4096).map_raw_read_only(event)?);
+    MmapOptions::new().len(1).map_anon()?[0] = 1;
+    Ok(())
 }
 
 /// `other` is the slot of a descriptor to pass.
@@ -142,6 +174,7 @@ fn traffic(near: RawFd, far: RawFd, other: usize, dice: &mut Dice) -> io::Result
         8 => os::send_urgent(far),
         9 => os::send_descriptor(far, files::number(dice.pick(&[0, other]))),
         10 => os::write(far, &[]),
+        11 => os::stamp_sends(near).and_then(|_| os::write(near, &DATA[..len])),
         _ => os::write(far, &DATA[..len]),
     }
 }
