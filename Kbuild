@@ -1,8 +1,8 @@
 # SPDX-License-Identifier: GPL-2.0
 
 obj-m := kevent.o
-kevent-y := kevent/kevent_main.o \
-	$(addprefix kevent/sys/glue/,core.o file.o fsnotify.o module.o task.o)
+kevent-y := kevent/kevent_main.o $(addprefix kevent/sys/glue/, \
+	clock.o core.o file.o fsnotify.o memory.o module.o socket.o task.o tripwire.o)
 
 # For `make fuzz`; it does nothing without CONFIG_KCOV.
 KCOV_INSTRUMENT := y
@@ -11,8 +11,8 @@ ccflags-y := -I$(src)/uapi -I$(src)/include
 
 # Rust sees the ABI and the glue through bindgen. The types named here are only
 # declared in glue.h; their definitions are the kernel crate's.
-kernel-types := delayed_work file hrtimer inode irq_work lock_class_key mm_struct module \
-	mutex pid socket spinlock task_struct vm_area_struct wait_queue_head work_struct
+kernel-types := cdev cred delayed_work file inode iov_iter irq_work lock_class_key module mutex page \
+	pid socket spinlock task_struct wait_queue_head work_struct
 
 quiet_cmd_kevent_bindgen = BINDGEN $@
       cmd_kevent_bindgen = $(BINDGEN) $< -o $@ --rust-target 1.85 --use-core --ctypes-prefix ffi \

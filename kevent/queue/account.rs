@@ -2,52 +2,63 @@
 
 //! The limit on one user's watches.
 
-use super::Queue;
-use crate::sys::{lock::StaticTree, param, task};
+use super::{Queue, Table, TableGuard};
+use crate::sys::{
+    global::GlobalMap,
+    lock::{class, KillableMutex},
+    param, task,
+};
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use kernel::{
     prelude::*,
-    rbtree::RBTreeNodeReservation,
-    sync::{global_lock, Arc},
+    sync::{Arc, ArcBorrow},
 };
 
-global_lock! {
-    /// Every open queue, by its user and serial number.
-    // SAFETY: `queue::init` initialises it before there is a queue.
-    pub(super) unsafe(uninit) static ACCOUNTS: Mutex<StaticTree<(u32, u64), Arc<Queue>>> =
-        StaticTree::new();
-}
+type Enrolment = (Arc<Queue>, Arc<Account>);
+
+/// Every open queue that has had a watch, by its user and serial number.
+static QUEUES: GlobalMap<(u32, u64), Enrolment> = GlobalMap::new(c"kevent.accounts");
 
 /// What the queues of one real uid share.
-pub(super) struct Account {
-    pub(super) uid: u32,
+#[pin_data]
+pub(crate) struct Account {
+    uid: u32,
     watches: AtomicU32,
+    /// Has the user's queues come to watch one another one at a time.
+    #[pin]
+    pub(super) nesting: KillableMutex<()>,
 }
 
 impl Account {
-    /// Registers the queue that `make` builds for the caller's account.
-    pub(super) fn enrol(make: impl FnOnce(Arc<Self>) -> Result<Arc<Queue>>) -> Result<Arc<Queue>> {
-        let uid = task::current_uid();
-        let watches = AtomicU32::new(0);
-        let fresh = Arc::new(Self { uid, watches }, GFP_KERNEL_ACCOUNT)?;
-        let node = RBTreeNodeReservation::new(GFP_KERNEL_ACCOUNT)?;
+    pub(super) fn of(table: &Table) -> Result<&Self> {
+        table.ledger().as_deref().ok_or(EINVAL)
+    }
 
-        let mut accounts = ACCOUNTS.lock();
-        let first = accounts.tree().cursor_lower_bound(&(uid, 0));
-        let account = first.map(|first| first.current().1.account.clone());
-        let queue = make(
+    /// Gives a queue the account of its opener, unless it has it.
+    #[cold]
+    pub(super) fn enrol(table: &mut TableGuard<'_>, queue: &ArcBorrow<'_, Queue>) -> Result {
+        if table.ledger().is_some() {
+            return Ok(());
+        }
+        let uid = queue.opener.uid();
+        let fresh = pin_init!(Self {
+            uid,
+            watches: AtomicU32::new(0),
+            nesting <- KillableMutex::new((), class!(c"kevent.nesting")),
+        });
+        let (fresh, node) = (Arc::pin_init(fresh, GFP_KERNEL_ACCOUNT)?, QUEUES.reserve()?);
+        *table.ledger_mut() = Some(QUEUES.with(|queues| {
+            let first = queues.cursor_lower_bound(&(uid, 0));
+            let found = first.as_ref().map(|first| &first.current().1 .1);
+            let account = found.filter(|found| found.uid == uid).unwrap_or(&fresh).clone();
+            queues.insert(node.into_node((uid, queue.serial), ((*queue).into(), account.clone())));
             account
-                .filter(|account| account.uid == uid)
-                .unwrap_or(fresh),
-        )?;
-        accounts
-            .tree()
-            .insert(node.into_node((uid, queue.serial), queue.clone()));
-        Ok(queue)
+        }));
+        Ok(())
     }
 
     pub(super) fn leave(&self, queue: &Queue) {
-        ACCOUNTS.lock().tree().remove(&(self.uid, queue.serial));
+        QUEUES.remove(&(self.uid, queue.serial));
     }
 
     #[inline]
@@ -59,7 +70,6 @@ impl Account {
         Ok(())
     }
 
-    #[inline]
     pub(super) fn refund(&self) {
         self.watches.fetch_sub(1, Relaxed);
     }
@@ -69,7 +79,7 @@ impl Account {
     pub(super) fn sweep(&self) -> Result {
         let mut serial = 0;
         while let Some(queue) = self.queue_from(serial) {
-            queue.table.lock()?.sweep();
+            queue.table(0)?.sweep();
             serial = queue.serial + 1;
             task::yield_or_die()?;
         }
@@ -77,9 +87,10 @@ impl Account {
     }
 
     fn queue_from(&self, serial: u64) -> Option<Arc<Queue>> {
-        let mut accounts = ACCOUNTS.lock();
-        let next = accounts.tree().cursor_lower_bound(&(self.uid, serial))?;
-        let (&(uid, _), queue) = next.current();
-        (uid == self.uid).then(|| queue.clone())
+        QUEUES.with(|queues| {
+            let next = queues.cursor_lower_bound(&(self.uid, serial))?;
+            let (&(uid, _), (queue, _)) = next.current();
+            (uid == self.uid).then(|| queue.clone())
+        })
     }
 }

@@ -3,21 +3,37 @@
 //! ADD, MODIFY, REMOVE and POST, and the copying of a queue.
 
 use super::{
-    table::{Key, Name, Table},
-    watch::{Added, Traits, Watch},
-    work, Queue, Relay,
+    account::Account, lookup, watch::Head, Job, Locked, Node, Occasion, Posted, Queue, Relay,
+    Source, Table, TableGuard, Traits, Watch,
 };
 use crate::{
     abi::*,
-    source::{self, Kind, Occasion},
-    sys::{file::File, lock::Guard, task},
+    sys::{
+        file::File,
+        registry::{Binding, Key, Name, Unbound},
+        task,
+    },
 };
-use kernel::prelude::*;
+use kernel::{
+    prelude::*,
+    sync::{Arc, ArcBorrow},
+};
 
-/// What a source needs to make a watch. It is only made with the queue's `table` held.
+/// The watches that a POST looks through with interrupts off, before it turns to `table`.
+const MAX_POST_SEARCH: usize = 64;
+
+/// What a source needs to make a watch.
 pub(crate) struct Request<'a> {
-    pub(crate) queue: &'a Queue,
+    pub(crate) table: &'a Table,
     pub(crate) record: &'a Record,
+    name: Name,
+}
+
+/// A new watch, and the bits that count of those that its source had ready.
+pub(crate) struct Added {
+    key: Key,
+    ready: u32,
+    traits: Traits,
 }
 
 /// The `ret_flags` and `ret_data` of a change that did not break.
@@ -36,81 +52,48 @@ impl Outcome {
     }
 }
 
-/// A run of changes. It keeps `table` locked from one to the next where it can.
-pub(crate) struct Changes<'a> {
-    queue: &'a Queue,
-    table: Option<Guard<'a, Table>>,
-    swept: bool,
-}
-
-impl Queue {
-    #[inline]
-    pub(crate) fn changes(&self) -> Changes<'_> {
-        Changes {
-            queue: self,
-            table: None,
-            swept: false,
+impl<'a> Request<'a> {
+    fn new(table: &'a Table, record: &'a Record) -> Self {
+        let name = table.name(record.name());
+        Self {
+            table,
+            record,
+            name,
         }
     }
 
-    /// Frees the watches that ended where `table` could not be taken.
+    pub(crate) fn queue(&self) -> &'a Queue {
+        self.table.registry()
+    }
+
+    /// Makes the watch, and has `start` connect it to its source and give the bits that are ready.
     #[inline(always)]
-    pub(super) fn reap(&self, table: &mut Table) {
-        if self.work.get() & work::DEAD != 0 {
-            self.reap_all(table);
-        }
-    }
-
-    #[inline(never)]
-    fn reap_all(&self, table: &mut Table) {
-        while let Some(dead) = self.state.with(|state| {
-            let watch = state.ready.first_dead()?;
-            Some(table.name(watch.id, watch.user).key(watch))
-        }) {
-            table.remove(dead);
-            task::yield_now();
-        }
-    }
-
-    /// Lends out the watch that a record of this type, `id` and `user` would name.
-    pub(crate) fn with_watch<R>(
+    pub(crate) fn install<S: 'static, B: Binding<Node<S, B>> + 'static>(
         &self,
-        record: &Record,
-        apply: impl FnOnce(&Watch) -> Result<R>,
-    ) -> Result<R> {
-        apply(find(&*self.table.lock()?, record)?.0)
-    }
-
-    /// Copies the watches that can be copied into `copy`, a queue that no user can reach yet.
-    pub(crate) fn copy_into(&self, copy: &Queue) -> Result {
-        match self.try_copy_into(copy) {
-            Err(error) if error == ENOSPC => {
-                copy.table.lock()?.retain(|_| false);
-                copy.account.sweep()?;
-                self.try_copy_into(copy)
-            }
-            result => result,
-        }
-    }
-
-    fn try_copy_into(&self, queue: &Queue) -> Result {
-        let (from, mut to) = (self.table.lock()?, queue.table.lock_nested(1)?);
-        for watch in from.iter().filter(|watch| !watch.is_finished()) {
-            let vacancy = to.reserve()?;
-            let record = &watch.recipe();
-            if let Some(added) = watch.source().copy(&Request { queue, record })? {
-                offer(&added.watch, added.ready);
-                let name = to.name(record.id, record.user);
-                to.insert(name, added.watch, vacancy);
-            }
-            task::yield_or_die()?;
-        }
-        Ok(())
+        traits: Traits,
+        (source, binding): (S, B),
+        start: impl FnOnce(Unbound<'_, Node<S, B>, B>) -> Result<u32>,
+    ) -> Result<Added>
+    where
+        Node<S, B>: Source,
+    {
+        let account = Account::of(self.table)?;
+        account.charge()?;
+        let parts = (Head::new(self.record, traits), source, binding);
+        let new = self.table.insert(self.name, parts, |node| node);
+        let new = new.inspect_err(|_| account.refund())?;
+        let watch = new.node().watch();
+        let ready = start(new).inspect_err(|_| watch.retire())?;
+        Ok(Added {
+            key: self.name.key(watch),
+            ready: offer(watch, ready),
+            traits,
+        })
     }
 }
 
 /// Queues an event for the bits that a change found ready, and returns those that count.
-#[inline(always)]
+#[inline]
 fn offer(watch: &Watch, ready: u32) -> u32 {
     if ready == 0 || watch.has(KEVENT_REQ_DISABLED) {
         return 0;
@@ -119,123 +102,71 @@ fn offer(watch: &Watch, ready: u32) -> u32 {
     ready
 }
 
-/// The one watch that `record` names.
-#[inline(always)]
-fn find<'a>(table: &'a Table, record: &Record) -> Result<(&'a Watch, Key)> {
-    let name = table.name(record.id, record.user);
-    let watch = match record.kind {
-        0 => find_among_several(table, name, 0, None)?,
-        kind => table
-            .named(name)
-            .find(|watch| watch.kind() == kind && !watch.is_dead()),
-    };
-    watch.map(|watch| (watch, name.key(watch))).ok_or(ENOENT)
+/// A run of changes, each of which has changed nothing if it fails. It keeps `table` locked from
+/// one to the next where it can.
+pub(crate) struct Changes<'a> {
+    owner: &'a ArcBorrow<'a, Queue>,
+    queue: &'a Queue,
+    table: Option<TableGuard<'a>>,
+    swept: bool,
 }
 
-/// The same for a MODIFY or a REMOVE, in which an open file can be part of the name.
-#[inline(always)]
-fn find_for<'a>(
-    queue: &Queue,
-    table: &'a Table,
-    op: u32,
-    record: &Record,
-) -> Result<(&'a Watch, Key)> {
-    if !source::is_named_by_file(record) {
-        return find(table, record);
-    }
-    let (name, file) = (
-        table.name(record.id, record.user),
-        source::naming_file(queue, op, record)?,
-    );
-    let watch = find_among_several(table, name, record.kind, Some(&file))?;
-    watch.map(|watch| (watch, name.key(watch))).ok_or(ENOENT)
-}
-
-#[inline(never)]
-fn find_among_several<'a>(
-    table: &'a Table,
-    name: Name,
-    kind: u32,
-    file: Option<&File>,
-) -> Result<Option<&'a Watch>> {
-    let mut found: Option<&Watch> = None;
-    for watch in table.named(name) {
-        let named = (kind == 0 || kind == watch.kind())
-            && file.is_none_or(|file| watch.source().is_on(file));
-        if !named || watch.is_dead() {
-            continue;
+impl<'a> Changes<'a> {
+    pub(crate) fn new(queue: &'a ArcBorrow<'a, Queue>) -> Self {
+        Self {
+            owner: queue,
+            queue,
+            table: None,
+            swept: false,
         }
-        found = match found {
-            Some(other) if !other.is_finished() && !watch.is_finished() => return Err(EINVAL),
-            Some(other) if watch.is_finished() => Some(other),
-            _ => Some(watch),
-        };
     }
-    Ok(found)
-}
 
-impl Changes<'_> {
+    pub(crate) fn queue(&self) -> &'a Queue {
+        self.queue
+    }
+
     #[inline(always)]
-    fn table(&mut self) -> Result<&mut Table> {
+    fn table(&mut self) -> Result<&mut TableGuard<'a>> {
         match &mut self.table {
             Some(table) => Ok(table),
             unlocked => {
-                let table = unlocked.insert(self.queue.table.lock()?);
-                self.queue.reap(table);
+                let table = unlocked.insert(self.queue.table(0)?);
+                table.reap();
                 Ok(table)
             }
         }
     }
 
-    /// An error breaks the record, and has changed nothing.
+    /// Locks the table, and does for a new watch all that it takes the table to itself to do.
     #[inline(always)]
-    pub(crate) fn apply(&mut self, op: u32, record: &Record) -> Result<Outcome> {
-        let kind = source::check_common(record)?;
-        match op {
-            KEVENT_CTL_ADD => self.add(kind.ok_or(EINVAL)?, record),
-            KEVENT_CTL_MODIFY => self.modify(record),
-            KEVENT_CTL_REMOVE => self.remove(record),
-            KEVENT_CTL_POST => {
-                find(self.table()?, record)?.0.source().post(record)?;
-                Ok(Outcome::done(0))
-            }
-            _ => Err(EINVAL),
+    fn table_for(&mut self, record: &Record) -> Result<&mut TableGuard<'a>> {
+        let owner = self.owner;
+        let table = self.table()?;
+        if table.len() >= table.capacity() {
+            Account::enrol(table, owner)?;
+            table.make_room()?;
         }
+        table.make_lines_for(record)?;
+        Ok(table)
     }
 
+    /// Adds the watch that `make` builds, on `file` if its `id` is a descriptor. If it `replaces`,
+    /// one that has the same name and was on another file goes.
     #[inline(always)]
-    fn add(&mut self, kind: &Kind, record: &Record) -> Result<Outcome> {
-        kind.check(record)?;
-        let file = kind.file(record)?;
-        let file = file.as_deref();
-        self.add_with(
-            record,
-            file,
-            #[inline(always)]
-            |request| kind.add(request, file),
-        )
-    }
-
-    /// Adds the watch that `make` builds, on `file` if its `id` is a descriptor.
-    #[inline(always)]
-    pub(crate) fn add_with(
+    pub(crate) fn add(
         &mut self,
         record: &Record,
-        file: Option<&File>,
+        (file, replaces): (Option<&File>, bool),
         make: impl Fn(&Request<'_>) -> Result<Added>,
     ) -> Result<Outcome> {
-        let queue = self.queue;
         loop {
-            let table = self.table()?;
-            let vacancy = table.reserve()?;
-            let name = table.name(record.id, record.user);
-            let taken = table.named(name).any(|watch| watch.kind() == record.kind);
-            let old = if taken {
-                displaced(table, name, record, file)?
-            } else {
-                None
-            };
-            let Added { watch, ready } = match make(&Request { queue, record }) {
+            let table = self.table_for(record)?;
+            let name = table.name(record.name());
+            let mut old = None;
+            if table.named(name).any(|watch| watch.kind() == record.kind) {
+                old = table.namesake(name, record.kind, file)?.filter(|_| replaces);
+            }
+            let added = match make(&Request { table, record, name }) {
                 Ok(added) => added,
                 Err(error) => {
                     self.recover_from(error)?;
@@ -243,56 +174,58 @@ impl Changes<'_> {
                 }
             };
             if let Some(old) = old {
-                replace(table, old)?;
+                replace(table, old, added.key)?;
             }
-            let ready = offer(&watch, ready);
             let outcome = Outcome {
-                flags: if ready != 0 { KEVENT_RET_DONE } else { 0 },
-                data: [ready, 0],
+                flags: if added.ready != 0 { KEVENT_RET_DONE } else { 0 },
+                data: [added.ready, 0],
             };
-            let Some(errand) = first_errand(&watch) else {
-                table.insert(name, watch, vacancy);
+            if added.traits == Traits::Plain {
                 return Ok(outcome);
-            };
-            table.insert(name, watch, vacancy);
-            return Ok(self.run(errand, outcome));
+            }
+            let job = table.get(added.key).and_then(first_job);
+            return Ok(self.run(job, record, outcome));
         }
     }
 
-    /// At the user's limit, frees the watches that do not count against it, once in a call.
+    /// Clears up after a failed ADD. At the user's limit, frees the watches that do not count
+    /// against it, once in a call.
     #[cold]
     fn recover_from(&mut self, error: Error) -> Result {
+        let table = self.table()?;
+        table.reap();
+        let account = table.ledger().clone();
         if error != ENOSPC || self.swept {
             return Err(error);
         }
         self.swept = true;
         self.table = None;
-        self.queue.account.sweep()
+        account.ok_or(error)?.sweep()
     }
 
+    /// `check` is for settings that differ from those of the watch.
     #[inline(always)]
-    fn modify(&mut self, record: &Record) -> Result<Outcome> {
-        let queue = self.queue;
+    pub(crate) fn modify(&mut self, record: &Record, file: Option<&File>, check: fn(&Record) -> Result) -> Result<Outcome> {
         let table = self.table()?;
-        let (watch, key) = find_for(queue, table, KEVENT_CTL_MODIFY, record)?;
+        table.make_lines_for(record)?;
+        let (watch, key) = table.find(record, file)?;
         if !watch.has_settings_of(record) {
-            check_settings(watch, record)?;
-        }
-        if record.has(KEVENT_REQ_WAKEUP_ONE) && !watch.source().can_take_turns() {
             let kind = watch.kind();
-            return rebuild(queue, table, key, &Record { kind, ..*record }).map(Outcome::done);
+            let record = &Record { kind, ..*record };
+            check(record)?;
+            if record.has(KEVENT_REQ_WAKEUP_ONE) && !watch.body().can_take_turns() {
+                return rebuild(table, key, record);
+            }
         }
-        match watch.source().modify(record) {
+        match watch.body().modify(table, record) {
             Ok(ready) => {
                 let outcome = Outcome::done(offer(watch, ready));
-                match first_errand(watch) {
-                    Some(errand) => Ok(self.run(errand, outcome)),
-                    None => Ok(outcome),
-                }
+                let job = first_job(watch);
+                Ok(self.run(job, record, outcome))
             }
             Err(error) => {
                 if watch.is_finished() {
-                    table.remove(key);
+                    discard(table, key);
                 }
                 Err(error)
             }
@@ -300,80 +233,113 @@ impl Changes<'_> {
     }
 
     #[inline(always)]
-    fn remove(&mut self, record: &Record) -> Result<Outcome> {
-        let queue = self.queue;
+    pub(crate) fn remove(&mut self, record: &Record, file: Option<&File>) -> Result<Outcome> {
         let table = self.table()?;
-        let (watch, key) = find_for(queue, table, KEVENT_CTL_REMOVE, record)?;
+        let (watch, key) = table.find(record, file)?;
         if watch.traits != Traits::Plain {
-            watch.source().release()?;
+            watch.body().release(table)?;
         }
-        table.take(key).ok_or(ENOENT)?.drop_inline();
+        table.remove(key);
         Ok(Outcome::done(0))
     }
 
-    /// Does what a source could not do with `table` held.
+    /// Takes only `state`, so that a producer does not sleep behind a consumer's copy.
     #[inline(always)]
-    fn run(&mut self, errand: source::ErrandRef, mut outcome: Outcome) -> Outcome {
-        self.table = None;
-        errand.run(Some(&mut outcome));
+    pub(crate) fn post(&mut self, record: &Record) -> Result<Outcome> {
+        let mut job = None;
+        let posted = self.queue.lock(|locked| {
+            match lookup::choose(locked.named(record.name(), MAX_POST_SEARCH), record.kind) {
+                Ok(watch) => post_to(locked, watch, record, &mut job),
+                Err(_) => Posted::Wait,
+            }
+        });
+        let posted = match posted {
+            Posted::Wait => self.post_in_turn(record, &mut job)?,
+            posted => posted,
+        };
+        match posted {
+            Posted::Done(news) => self.queue.tell(news, Relay::NOW),
+            Posted::Job => return Ok(self.run(job, record, Outcome::done(0))),
+            Posted::Refused(error) => return Err(error),
+            Posted::Wait => return Err(ENOENT),
+        }
+        Ok(Outcome::done(0))
+    }
+
+    /// A POST that may fail, which only a holder of `table` can be sure of.
+    #[cold]
+    fn post_in_turn(&mut self, record: &Record, job: &mut Option<Arc<dyn Job>>) -> Result<Posted> {
+        let (watch, _) = self.table()?.find(record, None)?;
+        Ok(watch.queue().lock(|locked| match watch.is_dead() {
+            true => Posted::Refused(ENOENT),
+            false => post_to(locked, watch, record, job),
+        }))
+    }
+
+    /// Does what a source could not do with a lock of the queue held.
+    #[inline(always)]
+    fn run(&mut self, job: Option<Arc<dyn Job>>, record: &Record, mut outcome: Outcome) -> Outcome {
+        if let Some(job) = job {
+            self.table = None;
+            job.run(Some((record, &mut outcome)));
+        }
         outcome
     }
-}
 
-/// Checks a MODIFY, whose `type` may be 0, as a record of the watch's type.
-#[inline(never)]
-fn check_settings(watch: &Watch, record: &Record) -> Result {
-    let record = Record {
-        kind: watch.kind(),
-        ..*record
-    };
-    source::check_common(&record)?.ok_or(EINVAL)?.check(&record)
+    /// Copies the watches that can be copied from `original`. No user can reach this queue yet.
+    pub(crate) fn copy_from(&mut self, original: &Queue) -> Result {
+        while let Err(error) = self.try_copy_from(original) {
+            self.table()?.retain(|_| false);
+            self.recover_from(error)?;
+        }
+        Ok(())
+    }
+
+    fn try_copy_from(&mut self, original: &Queue) -> Result {
+        let from = original.table(0)?;
+        self.table = Some(self.queue.table(1)?);
+        for watch in from.iter().filter(|watch| !watch.is_finished()) {
+            let record = &watch.recipe();
+            let request = Request::new(self.table_for(record)?, record);
+            watch.body().copy(&from, &request)?;
+            task::yield_or_die()?;
+        }
+        Ok(())
+    }
 }
 
 #[inline(always)]
-fn first_errand(watch: &Watch) -> Option<source::ErrandRef> {
-    (watch.traits != Traits::Plain).then(|| watch.source().errand(Occasion::Change))?
+fn post_to(locked: &mut Locked<'_>, watch: &Watch, record: &Record, job: &mut Option<Arc<dyn Job>>) -> Posted {
+    let posted = watch.body().post(locked, record);
+    if let Posted::Job = posted {
+        *job = watch.body().job(Occasion::Post);
+    }
+    posted
 }
 
-/// The live watch that an ADD will replace, if any. Finished ones of that name are freed.
-#[inline(never)]
-fn displaced(
-    table: &mut Table,
-    name: Name,
-    record: &Record,
-    file: Option<&File>,
-) -> Result<Option<Key>> {
-    table.sweep_chain(name);
-    let mut old = None;
-    for watch in table
-        .named(name)
-        .filter(|watch| watch.kind() == record.kind)
-    {
-        if file.is_none_or(|file| watch.source().is_on(file)) {
-            return Err(EEXIST);
-        }
-        if !source::is_named_by_file(record) {
-            old = Some(name.key(watch));
-        }
-    }
-    Ok(old)
+#[inline]
+fn first_job(watch: &Watch) -> Option<Arc<dyn Job>> {
+    (watch.traits != Traits::Plain).then(|| watch.body().job(Occasion::Change))?
 }
 
 #[cold]
-fn replace(table: &mut Table, old: Key) -> Result {
-    table.get(old)?.source().release()?;
-    table.remove(old);
-    Ok(())
+fn discard(table: &mut TableGuard<'_>, watch: Key) {
+    table.remove(watch);
+}
+
+/// Frees the `old` watch if its source agrees, and otherwise the `new` one.
+#[cold]
+fn replace(table: &mut TableGuard<'_>, old: Key, new: Key) -> Result {
+    let released = table.get(old).map_or(Ok(()), |old| old.body().release(table));
+    discard(table, if released.is_ok() { old } else { new });
+    released
 }
 
 /// A MODIFY that the watch cannot carry out in place: a copy with the new settings replaces it.
 #[cold]
-fn rebuild(queue: &Queue, table: &mut Table, old: Key, record: &Record) -> Result<u32> {
-    let vacancy = table.reserve()?;
-    let copy = table.get(old)?.source().copy(&Request { queue, record })?;
-    let Added { watch, ready } = copy.ok_or(ENOENT)?;
-    table.remove(old);
-    let ready = offer(&watch, ready);
-    table.insert(table.name(record.id, record.user), watch, vacancy);
-    Ok(ready)
+fn rebuild(table: &mut TableGuard<'_>, old: Key, record: &Record) -> Result<Outcome> {
+    let source = table.get(old).ok_or(ENOENT)?.body();
+    let added = source.copy(table, &Request::new(table, record))?.ok_or(ENOENT)?;
+    discard(table, old);
+    Ok(Outcome::done(added.ready))
 }

@@ -3,98 +3,86 @@
 //! Turning pending watches into events, in as many [rounds](super::round) as a call has room for.
 
 use super::{
-    call::Call,
+    ready::PARKED,
     round::{Next, BATCH},
-    table::Table,
-    watch::{Traits, Watch},
-    work, Queue,
+    watch::Place,
+    Call, Occasion, Queue, RingUse, Sink, Table, TableGuard, Traits, Watch,
 };
-use crate::{
-    source::{ErrandRef, Occasion},
-    sys::{
-        array::ArrayVec,
-        lock::Guard,
-        task::{self, Task},
-    },
-};
+use crate::sys::{array::ArrayVec, task};
 use kernel::prelude::*;
+
+/// Parked watches that are looked at in one hold of `state`.
+const RECLAIM_BATCH: usize = 16;
 
 impl Queue {
     /// Delivers what is pending, in one class, without waiting for more.
     #[inline(always)]
-    pub(super) fn deliver(&self, call: &mut Call<'_>) -> Result {
+    pub(super) fn deliver<S: Sink>(&self, call: &mut Call, sink: &mut S) -> Result {
         call.quiet = 0;
         loop {
-            let mut table = self.table.lock()?;
-            call.parkings = None;
-            if self.work.get() & work::PARKED != 0 {
-                self.reclaim(call)?;
+            let mut table = self.table(0)?;
+            call.parked_news = None;
+            if self.parked.get() != 0 {
+                self.reclaim(&table, call, S::RING == RingUse::Only)?;
             }
             let next = loop {
-                let next = match call.uses_ring() {
-                    true => self.round::<true>(&table, call),
-                    false => self.round::<false>(&table, call),
-                };
-                if next != Next::Round {
-                    break next;
+                match self.round(&table, call, sink) {
+                    Next::Round => task::yield_or_die()?,
+                    next => break next,
                 }
-                task::yield_or_die()?;
             };
-            self.reap(&mut table);
+            table.reap();
             match next {
-                Next::Errands => self.run_errands(table, call)?,
+                Next::Jobs => self.run_jobs::<S>(table, call)?,
                 Next::Fault => return Err(EFAULT),
                 Next::Done | Next::Round => return Ok(()),
             }
         }
     }
 
-    /// Puts the parked watches that this call can take back in line. The caller holds `table`.
+    /// Puts the parked watches that this call can take back in line, the newest first.
     #[cold]
-    fn reclaim(&self, call: &mut Call<'_>) -> Result {
-        let (task, for_ring) = (Task::current(), call.is_for_ring());
-        call.parkings = Some(self.state.with(|state| {
-            state.ready.start_reclaim();
-            state.parkings
-        }));
-        while self.state.with(|state| {
-            let fill = state.fill();
-            let mut wanted = |watch: &Watch| {
-                let (suits, blocked) = (watch.suits(task), for_ring && watch.has_slot_in(fill));
-                call.blocked |= suits && blocked;
-                suits && !blocked
-            };
-            let more = (0..BATCH).all(|_| state.ready.reclaim_next(&mut wanted));
-            state.show_work(self);
-            more
-        }) {
+    fn reclaim(&self, table: &Table, call: &mut Call, for_ring: bool) -> Result {
+        let mut resume: Option<&Watch> = None;
+        loop {
+            resume = self.lock(|locked| {
+                call.parked_news.get_or_insert(locked.parked_news);
+                let fill = locked.fill();
+                // Only this thread parks, so the walk starts over only when the list has shrunk.
+                let still_parked = resume.filter(|watch| watch.place.get() == Place::Parked);
+                let mut at = still_parked.or_else(|| table.keep(locked.last(PARKED)?));
+                for _ in 0..RECLAIM_BATCH {
+                    let watch = at?;
+                    at = locked.before(watch).and_then(|before| table.keep(before));
+                    if !watch.suits_caller() {
+                        continue;
+                    } else if for_ring && watch.has_slot_in(fill) {
+                        call.blocked = true;
+                    } else {
+                        locked.unpark(watch);
+                    }
+                }
+                at
+            });
+            if resume.is_none() {
+                return Ok(());
+            }
             task::yield_or_die()?;
         }
-        Ok(())
     }
 
-    /// Runs the errands of the watches at the front of the call's line, without `table`.
+    /// Runs the jobs of the watches at the front of the call's line, without `table`.
     #[inline(never)]
-    fn run_errands(&self, table: Guard<'_, Table>, call: &Call<'_>) -> Result {
-        let mut front = ArrayVec::<&Watch, BATCH>::new();
-        self.state.with(|state| {
-            let line = state.ready.line(call.class).iter();
-            for watch in line.take(call.room(state.fill()).min(BATCH)) {
-                // SAFETY: It is on one of this queue's lists.
-                front.push(unsafe { table.lend(watch) });
-            }
+    fn run_jobs<S: Sink>(&self, table: TableGuard<'_>, call: &Call) -> Result {
+        let mut jobs = ArrayVec::<_, BATCH>::new();
+        self.lock(|locked| {
+            let room = call.room::<S>(locked.fill()).min(BATCH);
+            let front = locked.members(&table, call.class.line()).take(room);
+            let tied = front.filter(|watch| watch.traits != Traits::Plain && watch.suits_caller());
+            jobs.fill(BATCH, tied.filter_map(|watch| watch.body().job(Occasion::Delivery)));
         });
-        let task = Task::current();
-        let mut errands = [const { None::<ErrandRef> }; BATCH];
-        for (errand, watch) in errands.iter_mut().zip(&*front) {
-            if watch.traits != Traits::Plain && watch.suits(task) {
-                *errand = watch.source().errand(Occasion::Delivery);
-            }
-        }
         drop(table);
-        for errand in errands.iter().flatten() {
-            errand.run(None);
-        }
+        jobs.iter().for_each(|job| job.run(None));
         task::yield_or_die()
     }
 }

@@ -2,19 +2,20 @@
 
 //! `/proc/PID/fdinfo`.
 
-use super::{watch::Watch, Queue, RingMode};
+use super::{Queue, RingMode, Watch};
 use crate::sys::task;
 use core::sync::atomic::Ordering;
 use kernel::{prelude::*, seq_file::SeqFile, seq_print};
 
 impl Queue {
     /// `is_full` says that the buffer has overflowed, and the caller will come back with more.
-    pub(crate) fn show(&self, out: &SeqFile, is_full: impl Fn() -> bool) -> Result {
-        let table = self.table.lock()?;
-        let (pending, wakeups, delivered, ring) = self.state.with(|state| {
+    pub(crate) fn describe(&self, out: &SeqFile, is_full: &dyn Fn() -> bool) -> Result {
+        let table = self.table(0)?;
+        let (pending, calls, wakeups, delivered, ring) = self.lock(|state| {
             let ring = state.ring.as_ref();
             (
-                state.ready.len() + state.ready.parked_len(),
+                self.pending(),
+ state.calls + self.calls.load(Ordering::Relaxed),
                 state.waiters.wakeups,
                 state.unrecorded + state.fill().written,
                 ring.map(|ring| (ring.slots(), ring.fill().written, ring.claimed())),
@@ -27,11 +28,11 @@ impl Queue {
             table.len().saturating_sub(dead)
         );
         seq_print!(out, "kevent-pending:\t{}\n", pending);
-        seq_print!(out, "kevent-waiters:\t{}\n", self.sleepers());
+        seq_print!(out, "kevent-waiters:\t{}\n", self.sleeping());
         seq_print!(
             out,
             "kevent-calls:\t{}\n",
-            self.calls.load(Ordering::Relaxed)
+            calls
         );
         seq_print!(out, "kevent-wakeups:\t{}\n", wakeups);
         seq_print!(out, "kevent-delivered:\t{}\n", delivered);
@@ -71,8 +72,8 @@ impl Watch {
             out,
             "watch: type:{} id:{:x} user:{:x} event:{:x} flags:{:x} priority:{} group:{} state:{}\n",
             self.kind(),
-            self.id,
-            self.user,
+            self.id(),
+            self.name()[1],
             self.event(),
             self.req_flags.get(),
             self.class().priority(),

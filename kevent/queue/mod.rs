@@ -1,76 +1,104 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The queue. It knows sources only through [`Source`](crate::source::Source).
+//! The queue. It knows sources only through [`Source`].
 //!
 //! # Locks
 //!
-//! | lock    | kind         | guards                                                       |
-//! |---------|--------------|--------------------------------------------------------------|
-//! | `table` | mutex        | the set of watches and their lives; changes; delivery        |
-//! | `scan`  | mutex        | the one walk that checks pending watches and delivers none   |
-//! | `state` | IRQ spinlock | ready lists, waiters, ring, and the place and flags of watches |
+//! | lock    | kind         | shown by             | guards                                        |
+//! |---------|--------------|----------------------|-----------------------------------------------|
+//! | `table` | mutex        | [`Table`]            | the lives of the watches; changes; delivery   |
+//! | `scan`  | mutex        |                      | the one walk that checks and delivers nothing |
+//! | `state` | IRQ spinlock | [`Locked`], [`State`] | ready lists, sleepers, ring, watches' places  |
 //!
 //! The order is `table`, an epoll's mutex, `scan` (outer queue before inner), a source's own
 //! locks, `state`. Under `state` only the scheduler's locks are taken.
 //!
 //! Delivery polls epoll descriptors with `table` held, and epoll polls queues with its mutex held.
 //! So the queue's `poll` takes `scan` and not `table`, and `scan` is never held while an epoll is
-//! polled. Nor do `mmap`, wake-ups or a file's closing take `table`.
-//!
-//! A watch's settings are written with `table` and `state` held, and can be read with either.
+//! polled. Nor do POST, `mmap`, wake-ups or a file's closing take `table`.
+
+#![forbid(unsafe_code)]
 
 mod account;
-mod announce;
 mod call;
 mod change;
+mod class;
 mod deliver;
 mod eager;
 mod fdinfo;
+mod lookup;
 mod nest;
+mod notify;
 mod raise;
 mod ready;
 mod round;
-mod table;
-mod verify;
+mod scan;
+mod source;
 mod wait;
 mod watch;
 
 pub(crate) use self::{
-    announce::Relay,
-    call::{Call, Sink},
-    change::{Outcome, Request},
+    call::{Call, RingUse, Sink},
+    change::{Added, Changes, Outcome, Request},
+    class::Class,
     nest::{Edge, MAX_DEPTH},
-    ready::Class,
-    round::BATCH,
-    verify::Readable,
+    notify::{News, Relay},
+    scan::Readable,
+    source::{After, Job, Occasion, Peeked, Posted, Source, Taken},
     wait::Timeout,
-    watch::{Added, Node, Traits, Watch, WatchPtr},
+    watch::Traits,
 };
 
-use self::{account::Account, announce::Announcer, ready::Ready, table::Table, wait::Waiters};
+use self::{
+    account::Account,
+    notify::Notifier,
+    ready::Lines,
+    wait::{Waiters, Wish},
+    watch::Head,
+};
 use crate::{
     ring::{Fill, Memory, Ring},
-    source::Commons,
     sys::{
-        block::Spares,
-        cell::Once,
-        lock::{class, IrqLock, KillableMutex},
+        cell::{Scalar, SetUnder, Unguarded},
+        defer::Deferred,
+        lock::class,
+        registry::{self, Classes, Registry, Schema},
+        task::Identity,
     },
 };
-use core::{
-    cell::UnsafeCell,
-    sync::atomic::{AtomicU64, Ordering},
-};
+use core::sync::atomic::{AtomicU64, Ordering};
 use kernel::{prelude::*, sync::Arc};
 
-/// # Safety
-///
-/// Called once, before there is a queue.
-pub(crate) unsafe fn init() {
-    // SAFETY: The caller's promise.
-    unsafe {
-        account::ACCOUNTS.init();
-        nest::GRAPH.init();
+pub(crate) type Queue = Registry<Kevent>;
+/// The queue's part of a watch.
+pub(crate) type Watch = registry::Entry<Kevent>;
+/// A whole watch, with its source's part `S`, which reaches it through `B`.
+pub(crate) type Node<S, B = ()> = registry::Node<Kevent, S, B>;
+pub(crate) type Table = registry::Table<Kevent>;
+pub(crate) type Locked<'a> = registry::Locked<'a, Kevent>;
+type TableGuard<'a> = registry::TableGuard<'a, Kevent>;
+
+/// What makes a registry a queue.
+pub(crate) struct Kevent;
+
+impl Schema for Kevent {
+    type Shared = Shared;
+    type State = State;
+    /// A queue gets its account with its first watch.
+    type Ledger = Option<Arc<Account>>;
+    type Head = Head;
+    type Body = dyn Source;
+    type Wish = Wish;
+
+    #[inline]
+    fn leave(locked: &mut Locked<'_>, watch: &Watch) -> bool {
+        locked.forget(watch)
+    }
+
+    #[inline]
+    fn stop(table: &Table, watch: &Watch, was_pending: bool) {
+        watch.body().stop(table, was_pending);
+        table.ledger().iter().for_each(|account| account.refund());
     }
 }
 
@@ -81,95 +109,64 @@ pub(crate) enum RingMode {
     Eager,
 }
 
-/// The bits of `Queue::work`.
-mod work {
-    pub(super) const READY: u8 = 1;
-    pub(super) const PARKED: u8 = 2;
-    pub(super) const DEAD: u8 = 4;
-}
+impl Scalar for RingMode {
+    type Word = u8;
 
-/// In `Queue::listeners`: at some time the queue has been polled, or had `O_ASYNC`.
-const OBSERVED: u32 = 1 << 31;
+    fn from_word(word: u8) -> Self {
+        match word {
+            0 => Self::None,
+            1 => Self::Ordered,
+            _ => Self::Eager,
+        }
+    }
 
-#[pin_data]
-pub(crate) struct Queue {
-    #[pin]
-    state: IrqLock<State>,
-    /// Which of the lists in `state` have members. Like the next two fields, it is written under
-    /// `state` to be read without.
-    work: Once<u8>,
-    ring_mode: Once<u8>,
-    /// The number of sleeping threads, and `OBSERVED`.
-    listeners: Once<u32>,
-    #[pin]
-    table: KillableMutex<Table>,
-    spares: UnderTable<Spares>,
-    commons: UnderTable<Commons>,
-    #[pin]
-    scan: KillableMutex<()>,
-    #[pin]
-    announcer: Announcer,
-    closed: Once<bool>,
-    /// Another queue has watched it.
-    nested: Once<bool>,
-    calls: AtomicU64,
-    account: Arc<Account>,
-    /// Never the same for two queues.
-    serial: u64,
-}
-
-/// What `table` guards for code that runs under it but is not given the guard.
-#[derive(Default)]
-struct UnderTable<T>(UnsafeCell<T>);
-
-// SAFETY: Only the holder of `table` uses the value.
-unsafe impl<T: Send> Sync for UnderTable<T> {}
-
-impl<T> UnderTable<T> {
-    fn get(&self) -> *mut T {
-        self.0.get()
+    fn to_word(self) -> u8 {
+        self as u8
     }
 }
 
-struct State {
-    ready: Ready,
+/// What needs no lock to be read.
+#[pin_data]
+pub(crate) struct Shared {
+    /// The watches in these three places.
+    ready: SetUnder<State, u32>,
+    parked: SetUnder<State, u32>,
+    dead: SetUnder<State, u32>,
+    ring_mode: SetUnder<State, RingMode>,
+    /// At some time it has been polled, or had `O_ASYNC`.
+    observed: SetUnder<State, bool>,
+    closed: SetUnder<Table, bool>,
+    /// Another queue has watched it.
+    nested: Unguarded<bool>,
+    /// The calls that [`State::calls`] lacks.
+    calls: AtomicU64,
+    /// Never the same for two queues.
+    serial: u64,
+    opener: Identity,
+    #[pin]
+    notifier: Deferred<Notifier>,
+}
+
+/// What `state` guards, besides the lists.
+#[derive(Default)]
+pub(crate) struct State {
+    lines: Lines,
     waiters: Waiters,
     ring: Option<Ring>,
     /// The top priority published since the ring was last empty, while `O_ASYNC` is on.
     ring_top: u8,
+    /// A round has picked watches and has yet to settle them.
+    delivering: bool,
     /// Counts reports, for the threads that wait for several.
     arrivals: u64,
-    /// Counts parkings, so that a thread does not sleep on one that it has not looked at.
-    parkings: u64,
-    /// The address of the watch that the holder of `scan` is using.
-    peeking: usize,
-    /// It may have come between an event's leaving its source and entering the ring.
-    scan_missed: bool,
+    /// Counts news of parked watches, so that a thread does not sleep on any that it has not seen.
+    parked_news: u64,
+    calls: u64,
     /// Counts the events that were delivered and did not go through the ring.
     unrecorded: u64,
 }
 
 impl State {
-    /// Brings `Queue::work` and the ring's flag into line with the lists.
-    #[inline]
-    fn show_work(&self, queue: &Queue) {
-        let now = self.ready.work();
-        if now != queue.work.get() {
-            queue.work.set(now);
-            if let Some(ring) = &self.ring {
-                ring.set_more(now & !work::DEAD != 0);
-            }
-        }
-    }
-
-    #[inline]
-    fn reserve_slots(&mut self, slots: usize) {
-        self.ring
-            .iter_mut()
-            .for_each(|ring| ring.reserve(slots as u32));
-    }
-
-    #[inline]
     fn fill(&self) -> Fill {
         self.ring.as_ref().map(Ring::fill).unwrap_or_default()
     }
@@ -180,71 +177,44 @@ impl Queue {
     pub(crate) fn open() -> Result<Arc<Self>> {
         static SERIAL: AtomicU64 = AtomicU64::new(0);
 
-        let state = State {
-            ready: Ready::new()?,
-            waiters: Waiters::new(),
-            ring: None,
-            ring_top: 0,
-            arrivals: 0,
-            parkings: 0,
-            peeking: 0,
-            scan_missed: false,
-            unrecorded: 0,
+        let shared = pin_init!(Shared {
+            ready: SetUnder::new(0),
+            parked: SetUnder::new(0),
+            dead: SetUnder::new(0),
+            ring_mode: SetUnder::new(RingMode::None),
+            observed: SetUnder::new(false),
+            closed: SetUnder::new(false),
+            nested: Unguarded::new(false),
+            calls: AtomicU64::new(0),
+            serial: SERIAL.fetch_add(1, Ordering::Relaxed),
+            opener: Identity::current(),
+            notifier <- Deferred::new(Notifier::new()),
+        });
+        let classes = Classes {
+            table: class!(c"kevent.table"),
+            scan: class!(c"kevent.scan"),
+            state: class!(c"kevent.state"),
         };
-        let queue = Account::enrol(|account| {
-            let queue = pin_init!(Self {
-                state <- IrqLock::new(state, class!(c"kevent.state")),
-                work: Once::new(0),
-                ring_mode: Once::new(RingMode::None as u8),
-                listeners: Once::new(0),
-                table <- KillableMutex::new(Table::new(), class!(c"kevent.table")),
-                spares: UnderTable::default(),
-                commons: UnderTable::default(),
-                scan <- KillableMutex::new((), class!(c"kevent.scan")),
-                announcer <- Announcer::new(),
-                closed: Once::new(false),
-                nested: Once::new(false),
-                calls: AtomicU64::new(0),
-                account,
-                serial: SERIAL.fetch_add(1, Ordering::Relaxed),
-            });
-            Arc::pin_init(queue, GFP_KERNEL_ACCOUNT)
-        })?;
-        // SAFETY: The queue is pinned in its `Arc`, which the account keeps until `close`, and it
-        // has no watch yet.
-        unsafe { queue.announcer.start() };
-        Ok(queue)
+        Self::new(shared, State::default(), None, classes)
     }
 
     /// Drops every watch, after the last call. Outer queues may keep the empty shell for a while.
     pub(crate) fn close(&self) {
-        self.closed.set(true);
-        let mut table = self.table.lock_unkillable();
+        let mut table = self.table_unkillable();
+        self.closed.set(&table, true);
         table.retain(|_| false);
-        // SAFETY: `table` is held, and no watch is left to refer to either.
-        unsafe { (*self.spares.get(), *self.commons.get()) = Default::default() };
+        let account = table.ledger_mut().take();
         drop(table);
-        drop(self.state.with(|state| state.ring.take()));
+        if !self.ring_is(RingMode::None) {
+            drop(self.lock(|locked| locked.ring.take()));
+        }
         nest::forget(self);
-        self.announcer.finish();
-        self.account.leave(self);
+        self.notifier.hang_up();
+        account.inspect(|account| account.leave(self));
     }
 
-    /// What the sources keep for this queue. It stays until the last watch has gone.
-    ///
-    /// # Safety
-    ///
-    /// The caller holds `table`, and does not keep the reference.
-    #[inline]
-    #[allow(clippy::mut_from_ref)]
-    pub(crate) unsafe fn commons(&self) -> &mut Commons {
-        // SAFETY: The caller's promise.
-        unsafe { &mut *self.commons.get() }
-    }
-
-    /// The user whom its watches count against.
-    pub(crate) fn uid(&self) -> u32 {
-        self.account.uid
+    pub(crate) fn opener(&self) -> &Identity {
+        &self.opener
     }
 
     pub(crate) fn is_closed(&self) -> bool {
@@ -252,57 +222,44 @@ impl Queue {
     }
 
     /// Whether a thread is asleep in a call on this queue.
-    #[inline]
     pub(crate) fn has_sleeper(&self) -> bool {
-        self.sleepers() != 0
-    }
-
-    #[inline]
-    fn sleepers(&self) -> u32 {
-        self.listeners.get() & !OBSERVED
+        self.sleeping() != 0
     }
 
     /// Whether a raise may have to wake or tell anybody.
-    #[inline(always)]
     fn has_listener(&self) -> bool {
-        self.listeners.get() != 0
+        self.has_sleeper() || self.observed.get()
     }
 
-    /// Makes every later raise look for pollers and for `O_ASYNC`.
-    pub(crate) fn observe(&self) {
-        self.state
-            .with(|_| self.listeners.set(self.listeners.get() | OBSERVED));
+    fn pending(&self) -> u32 {
+        self.ready.get().wrapping_add(self.parked.get())
     }
 
-    #[inline]
     pub(crate) fn count_call(&self) {
         self.calls.fetch_add(1, Ordering::Relaxed);
     }
 
-    #[inline(always)]
     pub(crate) fn ring_is(&self, mode: RingMode) -> bool {
-        self.ring_mode.get() == mode as u8
+        self.ring_mode.get() == mode
     }
 
     pub(crate) fn set_ring(&self, ring: Ring, mode: RingMode) -> Result {
         // A delivery that began without a ring must end without one.
-        let _table = self.table.lock()?;
-        let mut ring = Some(ring);
-        self.state.with(|state| {
-            if state.ring.is_some() {
-                return Err(EBUSY);
-            }
-            let more = self.work.get() & !work::DEAD != 0;
-            state.ring = ring.take().inspect(|ring| ring.set_more(more));
-            self.ring_mode.set(mode as u8);
+        let _table = self.table(0)?;
+        if !self.ring_is(RingMode::None) {
+            return Err(EBUSY);
+        }
+        self.lock(|locked| {
+            locked.ring = Some(ring);
+            locked.show_more();
+            self.ring_mode.set(locked, mode);
             // From here on, all who sleep on an eager queue wait for the ring.
-            state.wake_all(self);
-            Ok(())
-        })
+            locked.wake_all();
+        });
+        Ok(())
     }
 
-    pub(crate) fn ring_memory(&self) -> Option<Arc<Memory>> {
-        self.state
-            .with(|state| state.ring.as_ref().map(Ring::memory))
+    pub(crate) fn ring_memory(&self) -> Option<Memory> {
+        self.lock(|locked| locked.ring.as_ref().map(|ring| ring.memory().clone()))
     }
 }

@@ -2,377 +2,264 @@
 
 //! One round of delivery.
 //!
-//! It picks a batch from the front of one line, asks the sources for their events, copies those
-//! out, and only then moves the watches on. So a watch is on its list for as long as anything could
-//! go wrong, and no other thread ever finds it missing.
+//! It picks a batch from the front of one line, has each source give its event, copies that out,
+//! and only then moves the watches on. So a watch is in line for as long as anything could go
+//! wrong, and no other thread ever finds it missing.
 
 use super::{
-    call::Call,
-    ready::Place,
-    table::Table,
-    watch::{flag, Traits, Watch},
-    Queue, State,
+    watch::{mark, Place},
+    After, Call, Locked, News, Queue, Relay, RingUse, Sink, Table, Taken, Traits, Watch,
 };
-use crate::{
-    abi::*,
-    ring::Fill,
-    source::{After, Taken},
-    sys::{array::ArrayVec, task::Task},
-};
-use core::mem;
+use crate::{abi::*, ring::Fill, sys::array::ArrayVec};
 
-/// The most events that a sink is given at once.
-pub(crate) const BATCH: usize = 16;
+/// The most watches in a round.
+pub(super) const BATCH: usize = 64;
+/// The most in one for the ring, whose events wait on the stack.
+const RING_BATCH: usize = 16;
 
-/// What becomes of a watch that gave no event.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Fate {
-    /// It keeps its place.
-    Keep,
-    Stale,
-    Foreign,
-    StillForeign,
-    /// It must wait for its slot to be consumed.
-    Blocked,
-}
+/// The watches of a round, and what their sources said.
+type Batch<'t> = ArrayVec<(&'t Watch, Taken), BATCH>;
 
 /// What follows a round.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Next {
     Round,
-    Errands,
+    Jobs,
     Done,
     Fault,
 }
 
-/// `RING` says that the call puts its events in the ring.
-struct Round<'t, const RING: bool> {
-    /// The watches of `events`, and those that gave none.
-    fired: ArrayVec<(&'t Watch, After), BATCH>,
-    passed: ArrayVec<(&'t Watch, Fate), BATCH>,
-    events: ArrayVec<Record, BATCH>,
+/// How things stood when a round began.
+#[derive(Clone, Copy)]
+struct Start {
     fill: Fill,
     /// The events that the call could still take.
     room: usize,
     /// Another group might have an older event, should the first watch prove stale.
     contested: bool,
-    /// Some source wants to hear that its event arrived.
-    commits: bool,
-    next: Next,
-}
-
-impl Queue {
-    #[inline(never)]
-    pub(super) fn round<const RING: bool>(&self, table: &Table, call: &mut Call<'_>) -> Next {
-        let mut batch = ArrayVec::new();
-        let mut round = Round::<RING> {
-            fired: ArrayVec::new(),
-            passed: ArrayVec::new(),
-            events: ArrayVec::new(),
-            fill: Fill::default(),
-            room: 0,
-            contested: false,
-            commits: false,
-            next: Next::Round,
-        };
-        self.state.with(
-            #[inline(always)]
-            |state| {
-                round.pick(state, table, call, &mut batch);
-                if batch.is_empty() {
-                    state.finish(self, call);
-                }
-            },
-        );
-        if batch.is_empty() {
-            return Next::Done;
-        }
-        round.take(call, &batch);
-        round.commit(call);
-        self.state.with(
-            #[inline(always)]
-            |state| round.settle(state, self, call),
-        )
-    }
 }
 
 impl Watch {
     /// Whether an unconsumed slot keeps its next event out of the ring.
-    #[inline(always)]
     pub(super) fn has_slot_in(&self, fill: Fill) -> bool {
         self.traits != Traits::Queued && fill.holds(self.slot.get())
     }
 }
 
-impl<'t, const RING: bool> Round<'t, RING> {
-    /// Fills the batch. The first event of a call settles its class.
+impl Queue {
     #[inline(always)]
-    fn pick(
-        &mut self,
-        state: &mut State,
-        table: &'t Table,
-        call: &mut Call<'_>,
-        batch: &mut ArrayVec<&'t Watch, BATCH>,
-    ) {
-        state.waiters.check_in(call);
-        call.parkings.get_or_insert(state.parkings);
-        if call.delivered == 0 {
-            let Some(top) = state.ready.top() else { return };
-            (call.class, self.contested) = top;
-            call.horizon = state.ready.ticket();
+    pub(super) fn round<S: Sink>(&self, table: &Table, call: &mut Call, sink: &mut S) -> Next {
+        let mut batch = Batch::new();
+        let start = self.lock(|locked| locked.pick::<S>(table, call, &mut batch));
+        if batch.is_empty() {
+            return Next::Done;
         }
-        self.room = call.max.wrapping_sub(call.delivered);
-        if RING {
-            self.fill = state.fill();
-            self.room = call.room(self.fill);
-        }
-        let (horizon, limit) = (call.horizon, self.room.min(BATCH));
-        let mut len = 0;
-        state.ready.line(call.class).visit_while(
-            #[inline(always)]
-            |watch| {
-                if len >= limit || watch.ticket.get() >= horizon {
-                    return false;
-                }
-                watch
-                    .flags
-                    .set(watch.flags.get() & !flag::FRESH | flag::TAKEN);
-                // SAFETY: It is on one of this queue's lists.
-                batch.push(unsafe { table.lend(watch) });
-                len += 1;
-                true
-            },
-        );
-        if RING && call.is_for_ring() {
-            state.reserve_slots(batch.len());
-        }
-    }
-
-    /// Asks each source for its event.
-    #[inline(always)]
-    fn take(&mut self, call: &mut Call<'_>, batch: &[&'t Watch]) {
-        let (tag, mut free) = (call.class.tag(), self.fill.free);
-        let mut rest = batch.iter();
-        for &watch in &mut rest {
-            let has_slot = RING && watch.has_slot_in(self.fill);
-            let taken = if watch.traits != Traits::Plain && !watch.suits(Task::current()) {
-                Some(Taken::Foreign)
-            } else if has_slot && call.is_for_ring() {
-                None
-            } else if let Some(event) = self.events.push(watch.blank_event(tag)) {
-                let taken = watch.source().take(event);
-                if let Taken::Event(after) = taken {
-                    match free.checked_sub(1) {
-                        _ if !RING => {}
-                        Some(left) if !has_slot => free = left,
-                        _ => event.ret_flags |= KEVENT_RET_COPY_FAILED,
-                    }
-                    self.commits |= after != After::Recheck;
-                    self.fired.push((watch, after));
-                    continue;
-                }
-                self.events.pop();
-                Some(taken)
+        let mut for_ring = ArrayVec::<Record, RING_BATCH>::new();
+        let (tag, mut free) = (call.class.tag(), start.fill.free);
+        let (mut events, mut next) = (0usize, Next::Round);
+        for (watch, taken) in &mut *batch {
+            let has_slot = S::RING != RingUse::No && watch.has_slot_in(start.fill);
+            let mut event = watch.blank_event(tag);
+            *taken = if !watch.suits_caller() {
+                Taken::Foreign
+            } else if has_slot && S::RING == RingUse::Only {
+                call.blocked = true;
+                Taken::Foreign
             } else {
-                Some(Taken::Moved)
+                watch.body().take(table, &mut event)
             };
-            let fate = match taken {
-                Some(Taken::Stale) => Fate::Stale,
-                Some(Taken::Foreign) => Fate::Foreign,
-                Some(Taken::StillForeign) => Fate::StillForeign,
-                Some(Taken::Errand) => {
-                    self.next = Next::Errands;
-                    Fate::Keep
+            let after = match *taken {
+                Taken::Event(after) => after,
+                Taken::Job => {
+                    next = Next::Jobs;
+                    break;
                 }
-                Some(_) => Fate::Keep,
-                None => {
-                    call.blocked = true;
-                    Fate::Blocked
-                }
+                _ if start.contested && events == 0 => break,
+                _ => continue,
             };
-            self.passed.push((watch, fate));
-            if self.next == Next::Errands || (self.contested && self.events.is_empty()) {
+            match free.checked_sub(1) {
+                _ if S::RING == RingUse::No => {}
+                Some(left) if !has_slot => free = left,
+                _ => event.ret_flags |= KEVENT_RET_COPY_FAILED,
+            }
+            if sink.put(&event).is_err() {
+                watch.body().put_back(table);
+                watch.keep_pending();
+                (*taken, next) = (Taken::Again, Next::Fault);
                 break;
             }
+            if after != After::Recheck {
+                watch.body().commit(table);
+            }
+            if S::RING != RingUse::No {
+                for_ring.push(event);
+            }
+            events = events.wrapping_add(1);
         }
-        for &watch in rest {
-            self.passed.push((watch, Fate::Keep));
+        call.delivered = call.delivered.wrapping_add(events);
+        self.lock(|locked| {
+            match S::RING {
+                RingUse::No => locked.unrecorded = locked.unrecorded.wrapping_add(events as u64),
+                _ => locked.publish_round(call, &batch, &for_ring, start.fill),
+            }
+            let goes_on = events < start.room && next == Next::Round;
+            for &(watch, taken) in &*batch {
+                locked.settle::<S>(call, watch, taken, goes_on, start.fill);
+            }
+            locked.end_round::<S>(call, next, goes_on)
+        })
+    }
+}
+
+impl Locked<'_> {
+    /// Fills the batch. The first event of a call settles its class.
+    #[inline(always)]
+    fn pick<'t, S: Sink>(&mut self, table: &'t Table, call: &mut Call, batch: &mut Batch<'t>) -> Start {
+        self.check_in(call);
+        call.parked_news.get_or_insert(self.parked_news);
+        let mut contested = false;
+        if call.delivered == 0 {
+            (call.class, contested) = self.top();
+            call.end_ticket = self.lines.ticket;
+        }
+        let (fill, limit) = match S::RING {
+            RingUse::No => (Fill::default(), BATCH),
+            RingUse::Also | RingUse::Only => (self.fill(), RING_BATCH),
+        };
+        let (room, end_ticket) = (call.room::<S>(fill), call.end_ticket);
+        let line = self.members(table, call.class.line());
+        let due = line.take_while(|watch| watch.ticket.get(self) < end_ticket);
+        let picked = due.map(|watch| {
+            watch.marks.set(self, watch.marks.get(self) | mark::PICKED);
+            (watch, Taken::Again)
+        });
+        batch.fill(room.min(limit), picked);
+        self.delivering = !batch.is_empty();
+        if batch.is_empty() {
+            self.hand_on(call);
+        } else if let (RingUse::Only, Some(ring)) = (S::RING, &mut self.ring) {
+            ring.reserve(batch.len() as u32);
+        }
+        Start {
+            fill,
+            room,
+            contested,
         }
     }
 
-    /// Copies the events out, and tells the sources of those that arrived.
-    #[inline(always)]
-    fn commit(&mut self, call: &mut Call<'_>) {
-        let copied = call.copy_out(&self.events);
-        call.delivered = call.delivered.wrapping_add(copied);
-        self.room = self.room.wrapping_sub(copied);
-        while let Some(&(watch, _)) = self.fired.get(copied..).and_then(<[_]>::last) {
-            self.fired.pop();
-            self.passed.push((watch, Fate::Keep));
-            self.next = Next::Fault;
-            watch.source().put_back();
+    /// Puts the round's events in the ring, but for those that have no slot.
+    #[inline]
+    fn publish_round(&mut self, call: &mut Call, batch: &[(&Watch, Taken)], events: &[Record], fill: Fill) {
+        self.ring.iter_mut().for_each(|ring| ring.reserve(0));
+        if call.slots == 0 {
+            call.first_slot = fill.written;
         }
-        if self.commits {
-            let stateful = self
-                .fired
-                .iter()
-                .filter(|(_, after)| *after != After::Recheck);
-            stateful.for_each(|(watch, _)| watch.source().commit());
+        let mut marks = 0;
+        let fired = batch.iter().filter(|(_, taken)| matches!(taken, Taken::Event(_)));
+        for ((watch, _), event) in fired.zip(events) {
+            marks |= watch.marks.get(self);
+            if event.ret_flags & KEVENT_RET_COPY_FAILED == 0 {
+                call.slots = call.slots.wrapping_add(1);
+                self.record(watch, event, fill);
+            } else {
+                self.unrecorded = self.unrecorded.wrapping_add(1);
+            }
+        }
+        if marks & mark::SCANNED != 0 {
+            // The scan may have come between an event's leaving its source and entering the ring.
+            self.registry().tell(News::AGAIN, Relay::LATER);
         }
     }
 
-    /// Publishes the events if they go into the ring, and moves the watches on.
+    /// Moves a watch of the round on.
     #[inline(always)]
-    fn settle(&self, state: &mut State, queue: &Queue, call: &mut Call<'_>) -> Next {
-        if RING {
-            self.publish(state, call);
-            if mem::take(&mut state.scan_missed) && !self.fired.is_empty() {
-                queue.announcer.repeat();
+    fn settle<S: Sink>(&mut self, call: &mut Call, watch: &Watch, taken: Taken, goes_on: bool, fill: Fill) {
+        // It is still in line, and has not been raised again.
+        let untouched = watch.marks.get(self) & mark::PICKED != 0;
+        const MODES: u32 = KEVENT_REQ_ET | SPENT | KEVENT_REQ_WAKEUP_ONE;
+        match (taken, watch.req_flags.get() & MODES) {
+            (Taken::Event(After::Recheck), 0) if untouched => self.requeue(watch),
+            (Taken::Event(After::Recheck), KEVENT_REQ_ET) | (Taken::Stale, _) if untouched => {
+                self.rest(watch, Place::Idle)
+            }
+            _ => {
+                let blocked = S::RING == RingUse::Only && watch.has_slot_in(fill);
+                self.settle_any(call, watch, taken, goes_on, blocked);
             }
         }
-        for &(watch, fate) in &*self.passed {
-            if fate != Fate::Stale || !state.ready.pass_first(call.class, watch, Some(0)) {
-                state.after_pass(queue, call, watch, fate);
-            }
-        }
-        let goes_on = self.room > 0 && self.next == Next::Round;
-        let class = call.class;
-        for &(watch, after) in &*self.fired {
-            const MODES: u32 =
-                KEVENT_REQ_ET | KEVENT_REQ_ONESHOT | KEVENT_REQ_DISPATCH | KEVENT_REQ_WAKEUP_ONE;
-            let passed = match (after, watch.req_flags.get() & MODES) {
-                (After::Recheck, KEVENT_REQ_ET) => state.ready.pass_first(class, watch, Some(0)),
-                (After::Recheck, 0) => state.ready.pass_first(class, watch, None),
-                (After::Recheck, KEVENT_REQ_DISPATCH) => {
-                    state.ready.pass_first(class, watch, Some(flag::MUTED))
-                }
-                _ => false,
-            };
-            if !passed {
-                state.after_event(call, watch, after, goes_on);
-            }
-        }
-        if !RING {
-            state.unrecorded = state.unrecorded.wrapping_add(self.fired.len() as u64);
-        }
+    }
 
-        let next = match self.next {
-            // The slots of one call are adjacent, and an errand would let other calls in between.
-            Next::Errands if RING && call.slots > 0 && !call.is_for_ring() => Next::Done,
-            Next::Round if !goes_on || !state.has_more_for(call) => Next::Done,
+    #[inline(never)]
+    fn settle_any(&mut self, call: &mut Call, watch: &Watch, taken: Taken, goes_on: bool, blocked: bool) {
+        let marks = watch.marks.get(self);
+        let untouched = marks & mark::PICKED != 0;
+        match taken {
+            Taken::Event(After::Remove) => self.shift(watch, Place::Dead),
+            Taken::Event(after) if after == After::Disable || watch.has(SPENT) => {
+                self.shift(watch, watch.place_when_spent())
+            }
+            _ if watch.place.get() != Place::Ready => {}
+            // It stays at the front, for the next round of this call.
+            Taken::Event(After::More) if goes_on => {}
+            Taken::Event(after) if after == After::More || after == After::Recheck && watch.is_level() => {
+                self.requeue(watch);
+                let quiet = untouched && watch.has(KEVENT_REQ_WAKEUP_ONE);
+                call.quiet = call.quiet.wrapping_add(quiet.into());
+            }
+            Taken::Event(_) | Taken::Stale if untouched => self.rest(watch, Place::Idle),
+            Taken::Event(_) | Taken::Stale => {
+                self.requeue(watch);
+                self.arrive(1);
+            }
+            Taken::StillForeign if untouched => self.shift(watch, Place::Parked),
+            Taken::Foreign if untouched => self.park(call, watch, blocked),
+            _ => watch.marks.set(self, marks & !mark::PICKED),
+        }
+    }
+
+    /// Sets a watch aside, and finds a thread that can take it.
+    #[cold]
+    fn park(&mut self, call: &mut Call, watch: &Watch, blocked: bool) {
+        self.shift(watch, Place::Parked);
+        if watch.traits == Traits::Plain && !blocked {
+            // Only by taking can a thread find out whether such a watch is for it.
+            self.wake_all();
+        } else {
+            self.wake_for_parked(watch, blocked && watch.suits_caller());
+        }
+        self.parked_news = self.parked_news.wrapping_add(1);
+        // That is no news to the call itself.
+        call.parked_news = call.parked_news.map(|seen| seen.wrapping_add(1));
+    }
+
+    #[inline(always)]
+    fn end_round<S: Sink>(&mut self, call: &mut Call, next: Next, goes_on: bool) -> Next {
+        self.delivering = false;
+        self.show_more();
+        let next = match next {
+            // The slots of one call are adjacent, and a job would let other calls in between.
+            Next::Jobs if S::RING == RingUse::Also && call.slots > 0 => Next::Done,
+            Next::Round if !goes_on || !self.has_more_for(call) => Next::Done,
             next => next,
         };
-        match next {
-            Next::Done | Next::Fault => state.finish(queue, call),
-            Next::Round | Next::Errands => state.show_work(queue),
+        if matches!(next, Next::Done | Next::Fault) {
+            self.hand_on(call);
         }
         next
     }
 
-    #[inline(always)]
-    fn publish(&self, state: &mut State, call: &mut Call<'_>) {
-        state.reserve_slots(0);
-        if call.slots == 0 {
-            call.first_slot = self.fill.written;
-        }
-        for ((watch, _), event) in self.fired.iter().zip(&*self.events) {
-            if event.ret_flags & KEVENT_RET_COPY_FAILED == 0 {
-                call.slots = call.slots.wrapping_add(1);
-                state.record(watch, event, self.fill);
-            } else {
-                state.unrecorded = state.unrecorded.wrapping_add(1);
-            }
-        }
-    }
-}
-
-impl State {
-    #[inline(never)]
-    fn after_event(&mut self, call: &mut Call<'_>, watch: &Watch, after: After, goes_on: bool) {
-        let mode = watch.req_flags.get();
-        match after {
-            After::Remove => self.ready.shift(watch, Place::Dead),
-            _ if mode & SPENT != 0 || after == After::Disable => self.spend(watch),
-            After::Recheck if mode & KEVENT_REQ_ET != 0 => self.rest(watch),
-            After::Rest => self.rest(watch),
-            _ => {
-                let flags = watch.flags.get();
-                watch.flags.set(flags & !flag::TAKEN);
-                if after == After::More && goes_on {
-                    // It stays at the front, for the next round of this call.
-                    return;
-                }
-                self.ready.requeue(watch);
-                if mode & KEVENT_REQ_WAKEUP_ONE != 0 && flags & flag::FRESH == 0 {
-                    call.quiet = call.quiet.wrapping_add(1);
-                }
-            }
-        }
+    #[inline]
+    fn has_more_for(&self, call: &Call) -> bool {
+        let due = |first: &Watch| first.ticket.get(self) < call.end_ticket;
+        self.registry().ready.get() != 0
+            && (call.delivered == 0 || self.first(call.class.line()).is_some_and(due))
     }
 
-    #[inline(never)]
-    fn after_pass(&mut self, queue: &Queue, call: &mut Call<'_>, watch: &Watch, fate: Fate) {
-        if fate == Fate::Stale {
-            return self.rest(watch);
-        }
-        let flags = watch.flags.get() & !flag::TAKEN;
-        if watch.place() != Place::Ready {
-            watch.flags.set(flags);
-        } else if fate == Fate::Keep || flags & flag::FRESH != 0 {
-            watch.flags.set(flags | flag::FRESH);
-        } else {
-            watch.flags.set(flags);
-            self.park(queue, call, watch, fate);
-        }
-    }
-
-    /// Takes a watch out of line, unless it was raised again during the round.
-    #[inline(always)]
-    fn rest(&mut self, watch: &Watch) {
-        let flags = watch.flags.get();
-        if flags & flag::FRESH == 0 {
-            self.ready.dequeue(watch, flags & flag::MUTED);
-        } else {
-            self.go_round_again(watch);
-        }
-    }
-
-    #[cold]
-    fn go_round_again(&mut self, watch: &Watch) {
-        watch.flags.set(watch.flags.get() & !flag::TAKEN);
-        self.ready.requeue(watch);
-        self.arrivals = self.arrivals.wrapping_add(1);
-    }
-
-    #[cold]
-    fn park(&mut self, queue: &Queue, call: &mut Call<'_>, watch: &Watch, fate: Fate) {
-        self.ready.shift(watch, Place::Parked);
-        match fate {
-            Fate::StillForeign => return,
-            // Only by taking can a thread find out whether such a watch is for it.
-            Fate::Foreign if watch.traits == Traits::Plain => self.wake_all(queue),
-            _ => self.wake_for_parked(queue, watch, fate == Fate::Blocked),
-        }
-        self.parkings = self.parkings.wrapping_add(1);
-        // That is no news to the call itself.
-        call.parkings = call.parkings.map(|seen| seen.wrapping_add(1));
-    }
-
-    #[inline(always)]
-    fn has_more_for(&self, call: &Call<'_>) -> bool {
-        if call.delivered == 0 {
-            return self.ready.len() != 0;
-        }
-        let first = self.ready.line(call.class).first();
-        first.is_some_and(|watch| watch.ticket.get() < call.horizon)
-    }
-
-    /// Ends a delivery, and hands what is left to the next thread.
-    #[inline(always)]
-    fn finish(&mut self, queue: &Queue, call: &mut Call<'_>) {
-        self.show_work(queue);
-        if queue.has_sleeper() {
-            self.wake_next(queue, call.quiet);
+    /// Ends a delivery, and leaves the rest to the next thread.
+    #[inline]
+    fn hand_on(&mut self, call: &Call) {
+        if self.registry().has_sleeper() {
+            self.wake_next(call.quiet);
         }
     }
 }

@@ -1,64 +1,115 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Fields that one context writes while another may be reading.
+//! Fields of shared objects, whose types say which lock guards them.
+//!
+//! `L` is something that only the holder of the lock can borrow. Each access is a single load or
+//! store that orders nothing, so showing the wrong object's lock would be a bug but never undefined
+//! behaviour, and no check is needed at run time.
+//!
+//! The `kernel` crate's atomics are calls into C, too dear for the wake-up path. The language's
+//! are used instead, and only on memory that C does not touch.
 
-use core::sync::atomic::{
-    AtomicBool, AtomicI64, AtomicU16, AtomicU32, AtomicU64, AtomicU8, Ordering::Relaxed,
+use core::{
+    marker::PhantomData,
+    sync::atomic::{
+        AtomicBool, AtomicI64, AtomicU16, AtomicU32, AtomicU64, AtomicU8, Ordering::Relaxed,
+    },
 };
 
 /// A value that fits an atomic.
-pub(crate) trait Scalar: Copy {
+pub(crate) trait Word: Copy {
     type Atomic: From<Self>;
 
     fn load(from: &Self::Atomic) -> Self;
     fn store(self, to: &Self::Atomic);
 }
 
-macro_rules! scalars {
+/// A value that can be kept as a [`Word`].
+pub(crate) trait Scalar: Copy {
+    type Word: Word;
+
+    fn from_word(word: Self::Word) -> Self;
+    fn to_word(self) -> Self::Word;
+}
+
+macro_rules! words {
     ($($plain:ty: $atomic:ty),*) => {$(
-        impl Scalar for $plain {
+        impl Word for $plain {
             type Atomic = $atomic;
 
-            #[inline]
             fn load(from: &$atomic) -> Self {
                 from.load(Relaxed)
             }
 
-            #[inline]
             fn store(self, to: &$atomic) {
                 to.store(self, Relaxed)
+            }
+        }
+
+        impl Scalar for $plain {
+            type Word = Self;
+
+            fn from_word(word: Self) -> Self {
+                word
+            }
+
+            fn to_word(self) -> Self {
+                self
             }
         }
     )*};
 }
 
-scalars!(bool: AtomicBool, u8: AtomicU8, u16: AtomicU16);
-scalars!(u32: AtomicU32, u64: AtomicU64, i64: AtomicI64);
+words!(bool: AtomicBool, u8: AtomicU8, u16: AtomicU16);
+words!(u32: AtomicU32, u64: AtomicU64, i64: AtomicI64);
 
-/// `READ_ONCE` and `WRITE_ONCE` as a type. It orders nothing: a lock that each user names does.
-///
-/// The `kernel` crate's atomics are calls into C, too dear for the wake-up path. The language's
-/// are used instead, and only on memory that C does not touch.
-pub(crate) struct Once<T: Scalar>(T::Atomic);
+/// `READ_ONCE` and `WRITE_ONCE` as a type, for a field that no one lock guards.
+pub(crate) struct Unguarded<T: Scalar>(<T::Word as Word>::Atomic);
 
-impl<T: Scalar> Once<T> {
+impl<T: Scalar> Unguarded<T> {
     pub(crate) fn new(value: T) -> Self {
-        Self(value.into())
+        Self(value.to_word().into())
     }
 
-    #[inline]
     pub(crate) fn get(&self) -> T {
-        T::load(&self.0)
+        T::from_word(T::Word::load(&self.0))
     }
 
-    #[inline]
     pub(crate) fn set(&self, value: T) {
-        value.store(&self.0)
+        value.to_word().store(&self.0)
     }
 }
 
-impl<T: Scalar + Default> Default for Once<T> {
-    fn default() -> Self {
-        Self::new(T::default())
+/// Written under the lock, and read anywhere.
+pub(crate) struct SetUnder<L, T: Scalar>(Unguarded<T>, PhantomData<fn() -> L>);
+
+impl<L, T: Scalar> SetUnder<L, T> {
+    pub(crate) fn new(value: T) -> Self {
+        Self(Unguarded::new(value), PhantomData)
+    }
+
+    pub(crate) fn get(&self) -> T {
+        self.0.get()
+    }
+
+    pub(crate) fn set(&self, _held: &L, value: T) {
+        self.0.set(value)
+    }
+}
+
+/// Read and written under the lock.
+pub(crate) struct Under<L, T: Scalar>(Unguarded<T>, PhantomData<fn() -> L>);
+
+impl<L, T: Scalar> Under<L, T> {
+    pub(crate) fn new(value: T) -> Self {
+        Self(Unguarded::new(value), PhantomData)
+    }
+
+    pub(crate) fn get(&self, _held: &L) -> T {
+        self.0.get()
+    }
+
+    pub(crate) fn set(&self, _held: &L, value: T) {
+        self.0.set(value)
     }
 }

@@ -27,7 +27,7 @@ impl Fasync {
     /// # Safety
     ///
     /// The arguments are those of the `fasync` operation of a file that owns `self`.
-    pub(crate) unsafe fn set(&self, fd: c_int, file: *mut bindings::file, on: c_int) -> c_int {
+    pub(super) unsafe fn set(&self, fd: c_int, file: *mut bindings::file, on: c_int) -> c_int {
         // SAFETY: The VFS takes the file off the list before it is released.
         unsafe { bindings::fasync_helper(fd, file, on, self.0.get()) }
     }

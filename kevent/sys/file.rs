@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Files, and three ways to refer to one: for a moment, for good, and weakly.
+//! Files, and two ways to refer to one: for a moment, and weakly.
 
 use super::{c, wait::Head};
 use core::{
@@ -26,19 +26,19 @@ unsafe impl Sync for File {}
 #[repr(C)]
 struct Registrar<'a> {
     table: bindings::poll_table,
-    each: &'a mut dyn FnMut(Head),
+    each: &'a mut dyn FnMut(Head<'_>),
 }
 
 impl File {
     /// # Safety
     ///
     /// `file` has a counted reference throughout `'a`.
-    pub(crate) unsafe fn from_raw<'a>(file: *mut bindings::file) -> &'a Self {
+    pub(super) unsafe fn from_raw<'a>(file: *mut bindings::file) -> &'a Self {
         // SAFETY: The caller's promise, and `File` is transparent.
         unsafe { &*file.cast() }
     }
 
-    pub(crate) fn as_ptr(&self) -> *mut bindings::file {
+    pub(super) fn as_ptr(&self) -> *mut bindings::file {
         self.0.get()
     }
 
@@ -47,15 +47,9 @@ impl File {
         self.as_ptr() as usize
     }
 
-    fn operations(&self) -> &bindings::file_operations {
+    pub(super) fn operations(&self) -> &bindings::file_operations {
         // SAFETY: An open file pins its operations.
         unsafe { &*(*self.as_ptr()).f_op }
-    }
-
-    /// `private_data`, if the file's operations are these.
-    pub(crate) fn data_if(&self, operations: &Operations) -> Option<*mut c_void> {
-        // SAFETY: The file is open.
-        ptr::eq(self.operations(), &operations.0).then(|| unsafe { (*self.as_ptr()).private_data })
     }
 
     pub(crate) fn is_nonblocking(&self) -> bool {
@@ -77,22 +71,16 @@ impl File {
         u32::from(mode) & bindings::S_IFMT
     }
 
-    /// Whether its last close raises an fsnotify event.
-    pub(crate) fn notifies(&self) -> bool {
-        // SAFETY: The file is open.
-        unsafe { c::kevent_file_notifies(self.as_ptr()) }
-    }
-
     /// Whether it is an anonymous file of this name.
     pub(crate) fn is_anon(&self, name: &CStr) -> bool {
         // SAFETY: The file is open, and `name` ends in a NUL.
         unsafe { c::kevent_file_is_anon(self.as_ptr(), name.as_char_ptr()) }
     }
 
-    /// Whether the caller has the ids, groups, capabilities and label of the opener.
-    pub(crate) fn opened_as_current(&self) -> bool {
+    /// The bits that its `poll` reports once, to whoever asks first.
+    pub(crate) fn consumed_bits(&self) -> u32 {
         // SAFETY: The file is open.
-        unsafe { c::kevent_file_opened_as_current(self.as_ptr()) }
+        unsafe { c::kevent_file_consumed_bits(self.as_ptr()) }
     }
 
     pub(crate) fn can_poll(&self) -> bool {
@@ -113,7 +101,7 @@ impl File {
     /// Like [`Self::poll`], but first shows `each` the wait queues that announce changes. They
     /// are valid until the file is released or they get `wake_up_pollfree`.
     #[inline]
-    pub(crate) fn poll_and_register(&self, key: u32, each: &mut dyn FnMut(Head)) -> u32 {
+    pub(super) fn poll_and_register(&self, key: u32, each: &mut dyn FnMut(Head<'_>)) -> u32 {
         /// # Safety
         ///
         /// `table` is that of a live `Registrar`.
@@ -122,9 +110,10 @@ impl File {
             head: *mut bindings::wait_queue_head,
             table: *mut bindings::poll_table,
         ) {
-            if let Some(head) = NonNull::new(head) {
-                // SAFETY: This function is only ever in the table of a `Registrar`.
-                unsafe { ((*table.cast::<Registrar<'_>>()).each)(head) }
+            if !head.is_null() {
+                // SAFETY: This function is only ever in the table of a `Registrar`, whose file is
+                // open and has named the wait queue.
+                unsafe { ((*table.cast::<Registrar<'_>>()).each)(Head::new(head)) }
             }
         }
         let table = bindings::poll_table {
@@ -148,19 +137,12 @@ impl File {
         }
     }
 
-    /// Opens the same node again.
+    /// Opens the same node again, by the right of its first opener.
     pub(crate) fn reopen(&self, flags: u32) -> Result<FileRef> {
         // SAFETY: The file is open, and the result is a new reference or an error.
         unsafe { FileRef::adopt(c::kevent_file_reopen(self.as_ptr(), flags as c_int)) }
     }
 }
-
-/// A table of file operations that can be a `static`.
-#[repr(transparent)]
-pub(crate) struct Operations(pub(crate) bindings::file_operations);
-
-// SAFETY: The table is never written.
-unsafe impl Sync for Operations {}
 
 /// A short-lived reference. If it turns out to be the last, a worker closes the file, so it can be
 /// dropped under any lock and before any sleep.
@@ -181,24 +163,8 @@ impl FileRef {
     /// # Safety
     ///
     /// `file` is a reference that the caller gives up, or an error pointer.
-    unsafe fn adopt(file: *mut bindings::file) -> Result<Self> {
+    pub(super) unsafe fn adopt(file: *mut bindings::file) -> Result<Self> {
         NonNull::new(from_err_ptr(file)?).map(Self).ok_or(EINVAL)
-    }
-
-    /// A new anonymous file.
-    ///
-    /// # Safety
-    ///
-    /// `data` is what `operations` expect as `private_data`.
-    pub(crate) unsafe fn anon(
-        name: &'static CStr,
-        operations: &'static Operations,
-        data: *mut c_void,
-        flags: u32,
-    ) -> Result<Self> {
-        let (name, operations) = (name.as_char_ptr(), ptr::from_ref(operations).cast());
-        // SAFETY: The name and operations are static; the result is a new reference or an error.
-        unsafe { Self::adopt(c::kevent_file_anon(name, operations, data, flags as c_int)) }
     }
 
     /// Takes a reference through a pointer that does not hold one.
@@ -207,7 +173,7 @@ impl FileRef {
     ///
     /// `weak` is valid, and is cleared before the file that it points to is freed.
     #[inline]
-    pub(crate) unsafe fn upgrade(weak: *mut *mut bindings::file) -> Option<Self> {
+    pub(super) unsafe fn upgrade(weak: *mut *mut bindings::file) -> Option<Self> {
         // SAFETY: This is the contract of `get_file_active`, which gives a new reference or null.
         NonNull::new(unsafe { bindings::get_file_active(weak) }).map(Self)
     }
@@ -240,95 +206,31 @@ impl Drop for FileRef {
     }
 }
 
-/// A lasting reference. Dropping it may run the file's `release`, there and then.
-///
-/// # Invariants
-///
-/// Owns a counted reference.
-pub(crate) struct HeldFile(NonNull<bindings::file>);
-
-// SAFETY: `File` is `Sync`, and any thread may put a reference.
-unsafe impl Send for HeldFile {}
-// SAFETY: `File` is `Sync`.
-unsafe impl Sync for HeldFile {}
-
-impl HeldFile {
-    pub(crate) fn new(file: &File) -> Self {
-        // SAFETY: The file has a reference already.
-        unsafe { bindings::get_file(file.as_ptr()) };
-        Self(NonNull::from(file).cast())
-    }
-
-    /// The file, unless everybody else has closed it.
-    pub(crate) fn if_shared(&self) -> Option<&File> {
-        let file = self.0.as_ptr();
-        // SAFETY: `self` owns a reference.
-        unsafe { (c::kevent_file_count(file) > 1).then(|| File::from_raw(file)) }
-    }
-}
-
-impl Drop for HeldFile {
-    fn drop(&mut self) {
-        // SAFETY: `self` owns a reference.
-        unsafe { bindings::__fput_sync(self.0.as_ptr()) }
-    }
-}
-
 /// A pointer to a file that does not keep it open.
 ///
 /// # Invariants
 ///
 /// Cleared before the file is freed.
-pub(crate) struct WeakFile(AtomicPtr<bindings::file>);
+pub(super) struct WeakFile(AtomicPtr<bindings::file>);
 
 impl WeakFile {
-    pub(crate) fn new() -> Self {
-        Self(AtomicPtr::default())
-    }
-
     /// # Safety
     ///
-    /// If `self` is used after the file's release has ended, it was cleared before that.
-    pub(crate) unsafe fn set(&self, file: &File) {
-        self.0.store(file.as_ptr(), Ordering::Relaxed);
+    /// If the result is used after the file's release has ended, it was cleared before that.
+    pub(super) unsafe fn new(file: &File) -> Self {
+        Self(AtomicPtr::new(file.as_ptr()))
     }
 
-    pub(crate) fn clear(&self) {
+    pub(super) fn clear(&self) {
         self.0.store(ptr::null_mut(), Ordering::SeqCst);
     }
 
-    pub(crate) fn is_clear(&self) -> bool {
+    pub(super) fn is_clear(&self) -> bool {
         self.0.load(Ordering::Relaxed).is_null()
     }
 
-    pub(crate) fn upgrade(&self) -> Option<FileRef> {
+    pub(super) fn upgrade(&self) -> Option<FileRef> {
         // SAFETY: The invariant.
         unsafe { FileRef::upgrade(self.0.as_ptr()) }
-    }
-}
-
-/// Keeps an eventfd's wait queue valid, but not its file open.
-///
-/// # Invariants
-///
-/// Owns a reference to the context.
-pub(crate) struct Eventfd(NonNull<c::eventfd_ctx>);
-
-// SAFETY: Any thread may put the reference.
-unsafe impl Send for Eventfd {}
-// SAFETY: A shared reference allows nothing.
-unsafe impl Sync for Eventfd {}
-
-impl Eventfd {
-    pub(crate) fn of(file: &File) -> Option<Self> {
-        // SAFETY: The file is open, and the result is a new reference or null.
-        NonNull::new(unsafe { c::kevent_eventfd_get(file.as_ptr()) }).map(Self)
-    }
-}
-
-impl Drop for Eventfd {
-    fn drop(&mut self) {
-        // SAFETY: `self` owns a reference.
-        unsafe { c::kevent_eventfd_put(self.0.as_ptr()) }
     }
 }

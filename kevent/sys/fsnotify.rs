@@ -2,24 +2,26 @@
 
 //! fsnotify marks. An object takes one mark of a group, so all its users share it.
 
-use super::{c, cell::Once, file::File};
-use core::{marker::PhantomData, ops::Deref, ptr::NonNull, slice};
-use kernel::{error::to_result, prelude::*, sync::global_lock};
+use super::{c, cell::Unguarded, file::File};
+use core::{any::TypeId, marker::PhantomData, ops::Deref, ptr::NonNull, slice};
+use kernel::{alloc::Flags, error::to_result, prelude::*, sync::{global_lock, GlobalGuard}};
 
 global_lock! {
-    /// Orders finding a mark against its last user's leaving.
+    /// Orders finding a mark against its last user's leaving. Nothing is charged under it.
     // SAFETY: `Groups::new` initialises it before there can be a mark.
     unsafe(uninit) static MARKS: Mutex<()> = ();
 }
 
+type Marks = GlobalGuard<MARKS>;
+
 /// The module's fsnotify groups.
-pub(crate) struct Groups(());
+pub(super) struct Groups(());
 
 impl Groups {
     /// # Safety
     ///
     /// Called once, and the result outlives every [`Mark`].
-    pub(crate) unsafe fn new() -> Result<Self> {
+    pub(super) unsafe fn new() -> Result<Self> {
         // SAFETY: This is the only call.
         unsafe {
             MARKS.init();
@@ -42,17 +44,15 @@ pub(crate) struct Event<'a> {
     /// The directory entry concerned, if any.
     pub(crate) name: Option<&'a [u8]>,
     /// [`File::address`] of the file that is closing, in `KEVENT_SCOPE_CLOSES`.
-    pub(crate) closed: usize,
+    pub(super) closed: usize,
 }
 
-/// What a mark calls. The calls may sleep.
-///
-/// # Safety
-///
-/// No other implementation has the same `SCOPE`.
-pub(crate) unsafe trait Observer: Send + Sync + Sized {
+/// What a mark calls. The calls may sleep. Each scope is for one type of observer.
+pub(crate) trait Observer: Send + Sync + Sized + 'static {
     const SCOPE: c::kevent_scope;
     const MASK: u32;
+    /// How the observer is allocated.
+    const MEMORY: Flags;
 
     fn new() -> impl PinInit<Self>;
     fn event(&self, event: &Event<'_>);
@@ -61,9 +61,12 @@ pub(crate) unsafe trait Observer: Send + Sync + Sized {
 }
 
 #[pin_data]
+#[repr(C)]
 struct Owner<T> {
+    /// That of `T`.
+    kind: TypeId,
     /// Under `MARKS`.
-    users: Once<u64>,
+    users: Unguarded<u64>,
     #[pin]
     observer: T,
 }
@@ -89,43 +92,58 @@ impl<T: Observer> Mark<T> {
 
     /// Finds or makes the mark on the file's inode or superblock, as `T::SCOPE` says.
     pub(crate) fn on(file: &File) -> Result<Self> {
-        let _marks = MARKS.lock();
-        // SAFETY: The file is open. What is found has a new reference, and belongs to the one
-        // observer type of this scope.
-        let found = NonNull::new(unsafe { c::kevent_mark_find(T::SCOPE, file.as_ptr()) });
-        let mark = found.map_or_else(|| Self::add(file), Ok)?;
-        Ok(Self::join(mark))
+        if let Some(found) = Self::find(file, &MARKS.lock())? {
+            return Ok(found);
+        }
+        let new = Self::allocate()?;
+        let marks = MARKS.lock();
+        if let Some(found) = Self::find(file, &marks)? {
+            drop(marks);
+            return Ok(found);
+        }
+        // SAFETY: The mark is new, and the file is open.
+        let added = unsafe { c::kevent_mark_add(new.0.as_ptr(), T::SCOPE, file.as_ptr(), T::MASK) };
+        drop(marks);
+        to_result(added).map(|()| new)
     }
 
-    /// Counts a reference that the caller, who holds `MARKS`, gives up.
-    fn join(mark: NonNull<c::kevent_mark>) -> Self {
+    fn find(file: &File, _marks: &Marks) -> Result<Option<Self>> {
+        // SAFETY: The file is open. What is found has a new reference.
+        let found = unsafe { c::kevent_mark_find(T::SCOPE, file.as_ptr()) };
+        let Some(mark) = NonNull::new(found) else {
+            return Ok(None);
+        };
+        // SAFETY: Every owner starts with its type. A mark that was found has a user, who needs
+        // the lock to leave.
+        unsafe {
+            if *c::kevent_mark_owner(found).cast::<TypeId>() != TypeId::of::<T>() {
+                c::kevent_mark_put(found);
+                return Err(EINVAL);
+            }
+        }
         let mark = Self(mark, PhantomData);
         mark.owner().users.set(mark.owner().users.get() + 1);
-        mark
+        Ok(Some(mark))
     }
 
-    fn add(file: &File) -> Result<NonNull<c::kevent_mark>> {
-        let owner = pin_init!(Owner { users: Once::new(0), observer <- T::new() });
-        let owner = KBox::pin_init(owner, GFP_KERNEL_ACCOUNT)?;
+    /// A mark that is on nothing yet.
+    fn allocate() -> Result<Self> {
+        let owner = pin_init!(Owner {
+            kind: TypeId::of::<T>(),
+            users: Unguarded::new(1),
+            observer <- T::new(),
+        });
+        let owner = KBox::pin_init(owner, T::MEMORY)?;
         // SAFETY: The box is only ever turned back to be dropped, so nothing moves.
         let owner = KBox::into_raw(unsafe { Pin::into_inner_unchecked(owner) }).cast();
-        // SAFETY: `OPERATIONS` expect this owner. Without a mark it is still ours to free; with
-        // one, the last put frees it.
-        unsafe {
-            let Some(mark) = NonNull::new(c::kevent_mark_new(T::SCOPE, Self::OPERATIONS, owner))
-            else {
-                Self::on_free(owner);
-                return Err(ENOMEM);
-            };
-            to_result(c::kevent_mark_add(
-                mark.as_ptr(),
-                T::SCOPE,
-                file.as_ptr(),
-                T::MASK,
-            ))
-            .inspect_err(|_| c::kevent_mark_put(mark.as_ptr()))
-            .map(|()| mark)
+        // SAFETY: `OPERATIONS` expect this owner, which the mark's last put frees.
+        let mark = unsafe { c::kevent_mark_new(T::SCOPE, Self::OPERATIONS, owner) };
+        if mark.is_null() {
+            // SAFETY: Without a mark, the owner is still ours.
+            unsafe { Self::on_free(owner) };
         }
+        let mark = NonNull::new(mark).ok_or(ENOMEM)?;
+        Ok(Self(mark, PhantomData))
     }
 
     fn owner(&self) -> &Owner<T> {
@@ -171,7 +189,7 @@ impl<T: Observer> Mark<T> {
 
     /// # Safety
     ///
-    /// `owner` is the box from `add`, and is not used again.
+    /// `owner` is the box from `allocate`, and is not used again.
     unsafe extern "C" fn on_free(owner: *mut c_void) {
         // SAFETY: The caller's promise.
         drop(unsafe { KBox::from_raw(owner.cast::<Owner<T>>()) });
@@ -192,7 +210,7 @@ impl<T: Observer> Drop for Mark<T> {
         let users = &self.owner().users;
         users.set(users.get() - 1);
         if users.get() == 0 {
-            // SAFETY: `self` owns a reference. Destroying a detached mark does nothing.
+            // SAFETY: `self` owns a reference. Destroying a mark that is on nothing does nothing.
             unsafe { c::kevent_mark_destroy(self.0.as_ptr()) };
         }
         // The last put can evict the inode, which may take as long as its filesystem likes.

@@ -10,7 +10,6 @@ use core::{
 use kernel::{
     bindings,
     prelude::*,
-    rbtree::RBTree,
     sync::LockClassKey,
     types::{NotThreadSafe, Opaque},
 };
@@ -147,15 +146,36 @@ impl<T> Drop for Guard<'_, T> {
     }
 }
 
-/// A tree for a `global_lock!`, where `RBTree::new` will not do as it is not `const`.
-pub(crate) struct StaticTree<K, V>(Option<RBTree<K, V>>);
+/// Either kind of lock, guarding nothing by itself.
+///
+/// # Safety
+///
+/// `hold` excludes every other call of it on the same lock.
+pub(crate) unsafe trait Lock: Send + Sync + Sized {
+    fn new(class: Class) -> impl PinInit<Self>;
+    fn hold<R>(&self, locked: impl FnOnce() -> R) -> R;
+}
 
-impl<K, V> StaticTree<K, V> {
-    pub(crate) const fn new() -> Self {
-        Self(None)
+// SAFETY: It is a lock.
+unsafe impl Lock for IrqLock<()> {
+    fn new(class: Class) -> impl PinInit<Self> {
+        Self::new((), class)
     }
 
-    pub(crate) fn tree(&mut self) -> &mut RBTree<K, V> {
-        self.0.get_or_insert_with(RBTree::new)
+    #[inline]
+    fn hold<R>(&self, locked: impl FnOnce() -> R) -> R {
+        self.with(|()| locked())
+    }
+}
+
+// SAFETY: It is a lock.
+unsafe impl Lock for KillableMutex<()> {
+    fn new(class: Class) -> impl PinInit<Self> {
+        Self::new((), class)
+    }
+
+    fn hold<R>(&self, locked: impl FnOnce() -> R) -> R {
+        let _held = self.lock_unkillable();
+        locked()
     }
 }

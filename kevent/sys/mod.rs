@@ -1,22 +1,28 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Wrappers for what the `kernel` crate lacks. Nothing here knows about queues or watches.
+//! Safe types for what the `kernel` crate lacks. Nothing here knows about queues or watches.
 
+pub(crate) mod alarm;
+pub(crate) mod anchor;
 pub(crate) mod array;
-pub(crate) mod block;
 pub(crate) mod cell;
+pub(crate) mod clock;
 pub(crate) mod defer;
+pub(crate) mod device;
 pub(crate) mod fasync;
 pub(crate) mod file;
+pub(crate) mod fops;
 pub(crate) mod fsnotify;
-pub(crate) mod list;
+pub(crate) mod global;
+mod list;
 pub(crate) mod lock;
 pub(crate) mod pid;
+pub(crate) mod registry;
+pub(crate) mod roster;
 pub(crate) mod signal;
 pub(crate) mod socket;
 pub(crate) mod task;
-pub(crate) mod timer;
-pub(crate) mod tree;
+mod tree;
 pub(crate) mod user;
 pub(crate) mod wait;
 
@@ -36,6 +42,28 @@ pub(crate) mod c {
     use kernel::{bindings::*, ffi};
 
     include!(env!("KEVENT_BINDINGS"));
+}
+
+/// What the types here need for as long as the module is loaded.
+pub(crate) struct Services {
+    _groups: fsnotify::Groups,
+}
+
+impl Services {
+    /// # Safety
+    ///
+    /// Called once, and the result outlives every mark and anchor that has a user.
+    pub(crate) unsafe fn new() -> kernel::error::Result<Self> {
+        // SAFETY: The caller's promise.
+        unsafe { fsnotify::Groups::new() }.map(|_groups| Self { _groups })
+    }
+}
+
+impl Drop for Services {
+    fn drop(&mut self) {
+        // SAFETY: No precondition.
+        unsafe { c::kevent_tripwires_exit() }
+    }
 }
 
 /// `kernel::error::to_result`, which is a call even when all is well.

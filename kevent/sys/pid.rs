@@ -2,7 +2,7 @@
 
 //! Process and thread ids that are safe from reuse.
 
-use super::{c, task::Task, wait::Head};
+use super::{c, task::Task, wait::{Head, Waitable}};
 use core::ptr::NonNull;
 use kernel::{bindings, error::to_result, prelude::*};
 
@@ -45,7 +45,7 @@ impl Pid {
     }
 
     #[inline]
-    pub(crate) fn is_of(&self, task: Task, scope: Scope) -> bool {
+    pub(crate) fn is_of(&self, task: &Task, scope: Scope) -> bool {
         raw(task, scope) == self.0.as_ptr()
     }
 
@@ -92,16 +92,18 @@ impl Pid {
         }
         u32::try_from(status).map_or(Life::Reaped, Life::Exited)
     }
+}
 
-    /// Woken at exit and at reaping. Valid as long as `self`.
-    pub(crate) fn wait_queue(&self) -> Head {
-        // SAFETY: `self` owns a reference, and the address of a field is not null.
-        unsafe { NonNull::new_unchecked(c::kevent_pid_wait(self.0.as_ptr())) }
+/// Woken at exit and at reaping.
+impl Waitable for Pid {
+    fn wait_queue(&self) -> Head<'_> {
+        // SAFETY: `self` owns a reference to the `struct pid`, which the wait queue is part of.
+        unsafe { Head::new(c::kevent_pid_wait(self.0.as_ptr())) }
     }
 }
 
 #[inline]
-fn raw(task: Task, scope: Scope) -> *mut bindings::pid {
+fn raw(task: &Task, scope: Scope) -> *mut bindings::pid {
     // SAFETY: The task is alive.
     unsafe { c::kevent_task_pid(task.as_ptr(), scope == Scope::Process) }
 }

@@ -2,8 +2,7 @@
 
 //! The caller's signals.
 
-use super::{c, task::Task, wait::Head};
-use core::ptr::NonNull;
+use super::{c, task::Task, wait::{Head, Waitable}};
 use kernel::{bindings, prelude::*, types::NotThreadSafe};
 
 /// A signal that a program may consume.
@@ -28,7 +27,7 @@ impl Signal {
     }
 
     /// Whether `task` could dequeue it. Only a hint without its [`Siglock`].
-    pub(crate) fn is_pending_for(self, task: Task) -> bool {
+    pub(crate) fn is_pending_for(self, task: &Task) -> bool {
         // SAFETY: The task is alive, and the number is in range.
         unsafe { c::kevent_signal_is_for(task.as_ptr(), self.0) }
     }
@@ -66,11 +65,15 @@ impl Siglock {
     }
 }
 
-/// Woken, under `siglock`, just before any signal becomes pending in the caller's process. It
-/// ends with `wake_up_pollfree`.
-pub(crate) fn wait_queue() -> Head {
-    // SAFETY: A task that makes calls has a `sighand`, and the address of its field is not null.
-    unsafe { NonNull::new_unchecked(c::kevent_signal_wait()) }
+/// Woken, under `siglock`, just before any signal becomes pending in the process that hooks it.
+pub(crate) struct Arrivals;
+
+impl Waitable for Arrivals {
+    fn wait_queue(&self) -> Head<'_> {
+        // SAFETY: A task that makes calls has a `sighand`, which it keeps until it returns. That
+        // wait queue ends with `wake_up_pollfree`.
+        unsafe { Head::new(c::kevent_signal_wait()) }
+    }
 }
 
 /// Runs `wait` under another signal mask, if one is given. After `EINTR` the old mask comes back

@@ -7,7 +7,7 @@ use super::{
     file::{File, FileRef},
     to_result,
     user::UserAddr,
-    wait::Head,
+    wait::{Head, Waitable},
 };
 use core::ptr::NonNull;
 use kernel::{bindings, prelude::*};
@@ -43,6 +43,12 @@ impl<'a> Socket<'a> {
     pub(crate) fn listens(self) -> bool {
         // SAFETY: Its file is open.
         unsafe { c::kevent_socket_listens(self.0.as_ptr()) }
+    }
+
+    /// Whether it has an error to report, and not just messages in its error queue.
+    pub(crate) fn has_error(self) -> bool {
+        // SAFETY: Its file is open.
+        unsafe { c::kevent_socket_has_error(self.0.as_ptr()) }
     }
 
     /// Connections waiting or bytes to read. May sleep.
@@ -87,13 +93,6 @@ impl WeakSocket {
         Self(socket.0)
     }
 
-    /// Valid as long as `self`.
-    #[inline]
-    pub(crate) fn wait_queue(&self) -> Head {
-        // SAFETY: The socket is in memory, and the address of its field is not null.
-        unsafe { NonNull::new_unchecked(c::kevent_socket_wait(self.0.as_ptr())) }
-    }
-
     fn file_pointer(&self) -> *mut *mut bindings::file {
         // SAFETY: The socket is in memory.
         unsafe { c::kevent_socket_file(self.0.as_ptr()) }
@@ -119,6 +118,13 @@ impl WeakSocket {
     pub(crate) fn is_closed(&self) -> bool {
         // SAFETY: The socket is in memory, and the pointer is cleared with a single store.
         unsafe { self.file_pointer().read_volatile() }.is_null()
+    }
+}
+
+impl Waitable for WeakSocket {
+    fn wait_queue(&self) -> Head<'_> {
+        // SAFETY: The socket is in memory as long as `self`, and the wait queue is part of it.
+        unsafe { Head::new(c::kevent_socket_wait(self.0.as_ptr())) }
     }
 }
 

@@ -4,38 +4,62 @@
 
 use super::c;
 use core::ptr::{self, NonNull};
-use kernel::{bindings, prelude::*};
+use kernel::{bindings, cred::Credential, prelude::*, sync::aref::ARef, types::Opaque};
 
 /// A thread.
 ///
 /// # Invariants
 ///
-/// It is the current one, or one that cannot leave this module while the value exists.
-#[derive(Clone, Copy)]
-pub(crate) struct Task(NonNull<bindings::task_struct>);
+/// A `&Task` is the current one, or one that cannot leave this module while the reference lasts.
+#[repr(transparent)]
+pub(crate) struct Task(Opaque<bindings::task_struct>);
 
 impl Task {
-    /// Being neither `Send` nor `Sync`, the result stays with its thread.
-    #[inline]
-    pub(crate) fn current() -> Self {
-        // SAFETY: There is always a current task.
-        let task = unsafe { NonNull::new_unchecked(bindings::get_current()) };
-        Self(task)
+    /// As a task is not `Sync`, the result stays with its thread.
+    pub(crate) fn current() -> &'static Self {
+        // SAFETY: There is always a current task, and `Task` is transparent.
+        unsafe { &*bindings::get_current().cast() }
     }
 
-    pub(crate) fn as_ptr(self) -> *mut bindings::task_struct {
-        self.0.as_ptr()
+    pub(super) fn as_ptr(&self) -> *mut bindings::task_struct {
+        self.0.get()
     }
 
-    #[inline]
-    pub(crate) fn wake(self) {
+    /// Tells it from every other live thread.
+    pub(crate) fn address(&self) -> usize {
+        self.as_ptr().addr()
+    }
+
+    pub(super) fn wake(&self) {
         // SAFETY: The task is alive.
         unsafe { bindings::wake_up_process(self.as_ptr()) };
     }
 
-    fn mm(self) -> *mut bindings::mm_struct {
+    fn mm(&self) -> *mut bindings::mm_struct {
         // SAFETY: The task is alive, and only it changes its `mm`, which it does not do in here.
         unsafe { (*self.as_ptr()).mm }
+    }
+}
+
+/// The credentials that a thread had at some moment.
+pub(crate) struct Identity(ARef<Credential>);
+
+impl Identity {
+    pub(crate) fn current() -> Self {
+        // SAFETY: A task keeps its credentials until it changes them itself.
+        Self(unsafe { Credential::from_ptr(c::kevent_current_cred()) }.into())
+    }
+
+    /// The real uid, in the initial namespace.
+    pub(crate) fn uid(&self) -> u32 {
+        // SAFETY: `self` owns a reference, and credentials in use do not change.
+        unsafe { (*self.0.as_ptr()).uid.val }
+    }
+
+    /// Whether the caller has the same ids, groups, capabilities and label.
+    pub(crate) fn is_current(&self) -> bool {
+        // SAFETY: `self` owns a reference.
+        unsafe { c::kevent_cred_is_current(self.0.as_ptr()) }
     }
 }
 
@@ -59,7 +83,7 @@ impl AddressSpace {
         Ok(Self(mm))
     }
 
-    pub(crate) fn is_of(&self, task: Task) -> bool {
+    pub(crate) fn is_of(&self, task: &Task) -> bool {
         task.mm() == self.0.as_ptr()
     }
 }
@@ -91,14 +115,14 @@ pub(crate) fn yield_now() {
 
 /// From here on, a [`Task::wake`] ends the coming [`sleep`].
 #[inline]
-pub(crate) fn prepare_sleep() {
+pub(super) fn prepare_sleep() {
     // SAFETY: No precondition.
     unsafe { c::kevent_prepare_sleep() }
 }
 
 /// Sleeps until woken or signalled, or returns true at `deadline` on `CLOCK_MONOTONIC`.
 #[inline]
-pub(crate) fn sleep(deadline: Option<&i64>) -> bool {
+pub(super) fn sleep(deadline: Option<&i64>) -> bool {
     // SAFETY: The pointer is valid or null.
     unsafe { c::kevent_sleep(deadline.map_or(ptr::null(), ptr::from_ref)) }
 }
@@ -113,4 +137,10 @@ pub(crate) fn current_uid() -> u32 {
 pub(crate) fn uid_here(uid: u32) -> u32 {
     // SAFETY: No precondition.
     unsafe { c::kevent_uid_here(uid) }
+}
+
+/// Whether the caller is a program's thread, or works for one as io_uring's do.
+pub(super) fn is_user() -> bool {
+    // SAFETY: The current task's flags are its own to read.
+    unsafe { (*Task::current().as_ptr()).flags & bindings::PF_KTHREAD == 0 }
 }

@@ -1,106 +1,109 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! An intrusive tree of deadlines. `kernel::rbtree` allocates its nodes.
+//! An intrusive tree. `kernel::rbtree` allocates its nodes.
 
+use super::cell::Unguarded;
 use core::ptr::{self, NonNull};
 use kernel::{bindings, types::Opaque};
 
-/// The part of an item that a [`Deadlines`] uses.
-#[repr(transparent)]
-pub(crate) struct Branch(Opaque<bindings::rb_node>);
+/// The part of an item that a [`Tree`] uses.
+#[repr(C)]
+pub(super) struct Branch {
+    node: Opaque<bindings::rb_node>,
+    /// Changing it while the item is in a tree spoils the order, and nothing else.
+    pub(super) key: Unguarded<i64>,
+}
 
-// SAFETY: Only the tree that it is in touches it, through a mutable reference to the tree.
+// SAFETY: Only the tree that it is in touches `node`, through a reference to the tree.
 unsafe impl Sync for Branch {}
 // SAFETY: As above.
 unsafe impl Send for Branch {}
 
 impl Branch {
-    pub(crate) fn new() -> Self {
-        Self(Opaque::uninit())
+    pub(super) fn new(key: i64) -> Self {
+        Self {
+            node: Opaque::uninit(),
+            key: Unguarded::new(key),
+        }
     }
 }
 
-/// An item of a [`Deadlines`].
-///
-/// # Safety
-///
-/// `BRANCH` is the offset of a [`Branch`] in `Self`.
-pub(crate) unsafe trait Timed: Sync + Sized {
-    const BRANCH: usize;
-
-    fn deadline(&self) -> i64;
-}
-
-/// Items in order of deadline, and among equals in order of insertion.
+/// Branches in order of key, and among equals in order of insertion.
 ///
 /// # Invariants
 ///
-/// Every node of the tree is the branch of a live item. `first` and `last` are its ends, or null.
-pub(crate) struct Deadlines<T: Timed> {
+/// Every node of the tree is that of a live branch. `first` and `last` are its ends, or null.
+pub(super) struct Tree {
     root: bindings::rb_root,
     first: *mut bindings::rb_node,
     last: *mut bindings::rb_node,
-    items: core::marker::PhantomData<NonNull<T>>,
 }
 
-// SAFETY: The tree is a set of shared references to items, which are `Sync`.
-unsafe impl<T: Timed> Send for Deadlines<T> {}
+// SAFETY: The tree is a set of shared references to branches, which are `Sync`.
+unsafe impl Send for Tree {}
 
-impl<T: Timed> Deadlines<T> {
-    pub(crate) fn new() -> Self {
+/// # Safety
+///
+/// `node` is that of a live branch.
+unsafe fn key_of(node: *mut bindings::rb_node) -> i64 {
+    // SAFETY: The node starts its branch.
+    unsafe { (*node.cast::<Branch>()).key.get() }
+}
+
+impl Tree {
+    pub(super) const fn new() -> Self {
+        let none = ptr::null_mut();
         Self {
-            root: bindings::rb_root::default(),
-            first: ptr::null_mut(),
-            last: ptr::null_mut(),
-            items: core::marker::PhantomData,
+            root: bindings::rb_root { rb_node: none },
+            first: none,
+            last: none,
         }
     }
 
-    fn node(item: &T) -> *mut bindings::rb_node {
-        ptr::from_ref(item)
-            .wrapping_byte_add(T::BRANCH)
-            .cast_mut()
-            .cast()
+    pub(super) fn first(&self) -> Option<NonNull<Branch>> {
+        NonNull::new(self.first.cast())
+    }
+
+    pub(super) fn find(&self, key: i64) -> Option<NonNull<Branch>> {
+        let mut node = self.root.rb_node;
+        // SAFETY: Every pointer that is followed is a node of the tree.
+        unsafe {
+            while !node.is_null() && key_of(node) != key {
+                node = match key < key_of(node) {
+                    true => (*node).rb_left,
+                    false => (*node).rb_right,
+                };
+            }
+        }
+        NonNull::new(node.cast())
     }
 
     /// # Safety
     ///
-    /// `node` is in a tree of this type throughout `'a`.
-    unsafe fn item<'a>(node: *mut bindings::rb_node) -> &'a T {
-        // SAFETY: The invariant.
-        unsafe { &*node.byte_sub(T::BRANCH).cast() }
-    }
-
-    pub(crate) fn first(&self) -> Option<&T> {
-        // SAFETY: It is in the tree, which stays borrowed.
-        (!self.first.is_null()).then(|| unsafe { Self::item(self.first) })
-    }
-
-    /// # Safety
-    ///
-    /// `item` is in no tree, and neither moves nor dies until it has been removed from this one.
+    /// `branch` is in no tree, and neither moves nor dies until it has been removed from this one.
     #[inline(always)]
-    pub(crate) unsafe fn insert(&mut self, item: &T) {
-        let (node, deadline) = (Self::node(item), item.deadline());
+    pub(super) unsafe fn insert(&mut self, branch: &Branch) {
+        let (node, key) = (branch.node.get(), branch.key.get());
         // SAFETY: Every pointer that is followed is a node of the tree, and `node` is free to link.
         unsafe {
             let (mut parent, mut link) = (ptr::null_mut(), &raw mut self.root.rb_node);
             if self.last.is_null() {
                 (self.first, self.last) = (node, node);
-            } else if deadline >= Self::item(self.last).deadline() {
+            } else if key >= key_of(self.last) {
                 // Timeouts of one length arrive in order, and need no search.
                 (parent, link) = (self.last, &raw mut (*self.last).rb_right);
-                self.last = node;
-            } else if deadline < Self::item(self.first).deadline() {
-                (parent, link) = (self.first, &raw mut (*self.first).rb_left);
-                self.first = node;
             }
             while !(*link).is_null() {
                 parent = *link;
-                link = match deadline < Self::item(parent).deadline() {
+                link = match key < key_of(parent) {
                     true => &raw mut (*parent).rb_left,
                     false => &raw mut (*parent).rb_right,
                 };
+            }
+            if link == &raw mut (*self.last).rb_right {
+                self.last = node;
+            } else if link == &raw mut (*self.first).rb_left {
+                self.first = node;
             }
             node.write(bindings::rb_node {
                 __rb_parent_color: parent as usize,
@@ -114,10 +117,10 @@ impl<T: Timed> Deadlines<T> {
 
     /// # Safety
     ///
-    /// `item` is in this tree.
+    /// `branch` is in this tree.
     #[inline(always)]
-    pub(crate) unsafe fn remove(&mut self, item: &T) {
-        let node = Self::node(item);
+    pub(super) unsafe fn remove(&mut self, branch: &Branch) {
+        let node = branch.node.get();
         // SAFETY: The caller's promise.
         unsafe {
             if node == self.first {

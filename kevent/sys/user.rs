@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The caller's memory. Unlike `kernel::uaccess`, this says how far a failed copy got.
+//! The caller's memory. Unlike `kernel::uaccess`, this says how far a failed copy got, and moves
+//! the structures that every call has a word at a time, which is cheaper at their size.
 
 use super::{c, to_result};
 use core::{mem::MaybeUninit, ptr, slice};
-use kernel::{bindings, prelude::*};
+use kernel::{bindings, iov::IovIterDest, prelude::*};
 
 /// A type that can cross to and from userspace.
 ///
@@ -46,6 +47,13 @@ impl UserAddr {
         Self(usize::try_from(address).unwrap_or(usize::MAX))
     }
 
+    /// Where the next byte of a `read` goes, if all its bytes go to one buffer.
+    pub(crate) fn of_buffer(to: &mut IovIterDest<'_>) -> Option<Self> {
+        // SAFETY: The iterator is valid.
+        let buffer = unsafe { c::kevent_iter_buffer(to.as_raw()) };
+        (!buffer.is_null()).then(|| Self(buffer.addr()))
+    }
+
     #[inline]
     pub(crate) fn plus(self, bytes: usize) -> Self {
         Self(self.0.wrapping_add(bytes))
@@ -55,7 +63,7 @@ impl UserAddr {
         self.0 ^ other.0 < kernel::page::PAGE_SIZE
     }
 
-    pub(crate) fn as_ptr(self) -> *mut c_void {
+    pub(super) fn as_ptr(self) -> *mut c_void {
         self.0 as *mut c_void
     }
 
@@ -75,9 +83,17 @@ impl UserAddr {
 
     #[inline]
     pub(crate) fn read_slice<T: Plain>(self, to: &mut [MaybeUninit<T>]) -> Result<&[T]> {
-        let (start, len) = (to.as_mut_ptr(), to.len());
-        // SAFETY: `to` is valid for writes of this size, and the source is treated as the user's.
-        if unsafe { bindings::_copy_from_user(start.cast(), self.as_ptr(), size_of_val(to)) } != 0 {
+        let (start, len, from) = (to.as_mut_ptr(), to.len(), self.as_ptr());
+        // SAFETY: `to` is valid for writes of its size, and the source is treated as the user's.
+        let failed = unsafe {
+            match (size_of_val(to), align_of::<T>()) {
+                (32, 8) => c::kevent_get_4_words(start.cast(), from.cast()),
+                (64, 8) => c::kevent_get_8_words(start.cast(), from.cast()),
+                (80, 8) => c::kevent_get_10_words(start.cast(), from.cast()),
+                (size, _) => bindings::_copy_from_user(start.cast(), from, size) != 0,
+            }
+        };
+        if failed {
             return Err(EFAULT);
         }
         // SAFETY: Every byte was written, and any bytes are a valid `T`.
@@ -86,8 +102,16 @@ impl UserAddr {
 
     #[inline]
     pub(crate) fn write<T: Plain>(self, value: &T) -> Result {
-        let written = self.write_slice(slice::from_ref(value));
-        (written == 1).then_some(()).ok_or(EFAULT)
+        let (to, from) = (self.as_ptr(), ptr::from_ref(value));
+        // SAFETY: `value` has this size and no padding, and the target is treated as the user's.
+        let failed = unsafe {
+            match (size_of::<T>(), align_of::<T>()) {
+                (8, 8) => c::kevent_put_1_words(to.cast(), from.cast()),
+                (64, 8) => c::kevent_put_8_words(to.cast(), from.cast()),
+                (size, _) => bindings::_copy_to_user(to, from.cast(), size) != 0,
+            }
+        };
+        (!failed).then_some(()).ok_or(EFAULT)
     }
 
     /// Returns the number of whole items written.

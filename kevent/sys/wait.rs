@@ -2,16 +2,19 @@
 
 //! Wait queues, from both ends, and the bits that their wake-ups carry.
 
-use super::{c, lock::Class};
+use super::{c, lock::Class, registry::{Binding, Unbound}};
 use core::{
-    ptr::{self, NonNull},
+    marker::PhantomData,
+    ops::Deref,
+    ptr,
     sync::atomic::{AtomicPtr, Ordering},
 };
-use kernel::{bindings, prelude::*, sync::rcu, types::Opaque};
+use kernel::{bindings, prelude::*, sync::{rcu, Arc}, types::Opaque};
 
 /// The `EPOLL*` bits, which bindgen cannot evaluate.
 pub(crate) mod poll {
     pub(crate) const IN: u32 = 0x1;
+    pub(crate) const PRI: u32 = 0x2;
     pub(crate) const OUT: u32 = 0x4;
     pub(crate) const ERR: u32 = 0x8;
     pub(crate) const HUP: u32 = 0x10;
@@ -26,13 +29,81 @@ pub(crate) mod poll {
     pub(crate) const ET: u32 = 1 << 31;
 }
 
-/// The address of somebody's wait queue.
-pub(crate) type Head = NonNull<bindings::wait_queue_head>;
+/// Somebody's wait queue.
+///
+/// # Invariants
+///
+/// It is valid now, and until `'a` ends or it is given up by `wake_up_pollfree`.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Head<'a>(*mut bindings::wait_queue_head, PhantomData<&'a ()>);
 
-/// The target of a [`Hook`].
+impl Head<'_> {
+    /// # Safety
+    ///
+    /// The invariant holds.
+    pub(super) unsafe fn new(head: *mut bindings::wait_queue_head) -> Self {
+        Self(head, PhantomData)
+    }
+
+    pub(super) fn as_ptr(self) -> *mut bindings::wait_queue_head {
+        self.0
+    }
+}
+
+/// Something that keeps a wait queue valid.
+pub(crate) trait Waitable {
+    fn wait_queue(&self) -> Head<'_>;
+}
+
+impl<T: Waitable> Waitable for Arc<T> {
+    fn wait_queue(&self) -> Head<'_> {
+        T::wait_queue(self)
+    }
+}
+
+/// The target of a hook.
 pub(crate) trait Wake: Sync {
     /// Runs in any context, under the wait queue's lock. A `key` of 0 says nothing.
     fn wake(&self, key: u32);
+}
+
+/// A node's entry in the wait queue of an `H`, which it dereferences to.
+pub(crate) struct Hook<H> {
+    raw: RawHook,
+    holder: H,
+}
+
+impl<H> Hook<H> {
+    pub(crate) fn new(holder: H) -> Self {
+        let raw = RawHook::new();
+        Self { raw, holder }
+    }
+}
+
+impl<H> Deref for Hook<H> {
+    type Target = H;
+
+    fn deref(&self) -> &H {
+        &self.holder
+    }
+}
+
+impl<N: Wake, H: Waitable> Unbound<'_, N, Hook<H>> {
+    /// From now on the node is woken, until it is freed.
+    #[inline]
+    pub(crate) fn attach(self) {
+        let hook = self.binding();
+        // SAFETY: The hook is new. The node is pinned, and neither it nor the holder is dropped or
+        // borrowed mutably before `cut`.
+        unsafe { hook.raw.attach(hook.holder.wait_queue(), self.node()) };
+    }
+}
+
+impl<N, H> Binding<N> for Hook<H> {
+    unsafe fn cut(&self, _node: &N) {
+        // SAFETY: A node is freed by one thread, after its `Unbound` has gone.
+        unsafe { self.raw.detach() };
+    }
 }
 
 /// An entry in a wait queue that calls a [`Wake`].
@@ -40,36 +111,41 @@ pub(crate) trait Wake: Sync {
 /// # Invariants
 ///
 /// `head` is the wait queue that `entry` is in, or null.
-pub(crate) struct Hook {
+pub(super) struct RawHook {
     entry: Opaque<bindings::wait_queue_entry>,
     head: AtomicPtr<bindings::wait_queue_head>,
 }
 
 // SAFETY: `entry` is only touched by `attach`, whose caller excludes others, or under the wait
 // queue's lock.
-unsafe impl Sync for Hook {}
+unsafe impl Sync for RawHook {}
 // SAFETY: Any thread may detach a hook.
-unsafe impl Send for Hook {}
+unsafe impl Send for RawHook {}
 
-impl Hook {
-    pub(crate) fn new() -> Self {
+impl RawHook {
+    pub(super) fn new() -> Self {
         Self {
             entry: Opaque::uninit(),
             head: AtomicPtr::default(),
         }
     }
 
-    pub(crate) fn is_on(&self, head: Head) -> bool {
+    pub(super) fn is_on(&self, head: Head<'_>) -> bool {
         self.head.load(Ordering::Relaxed) == head.as_ptr()
+    }
+
+    /// Whether it is in no wait queue, and its last one has finished with it.
+    pub(super) fn is_detached(&self) -> bool {
+        self.head.load(Ordering::Acquire).is_null()
     }
 
     /// # Safety
     ///
-    /// The hook is detached, and no other thread is using it. Until one call of [`Self::detach`]
-    /// has returned, the hook and `target` stay where they are, and `head` stays valid or is
-    /// given up by `wake_up_pollfree`.
+    /// The hook is detached, and no other thread attaches or detaches it meanwhile. Until
+    /// [`Self::detach`] has returned, the hook and `target` stay where they are, and `head` stays
+    /// valid or is given up by `wake_up_pollfree`.
     #[inline]
-    pub(crate) unsafe fn attach<W: Wake>(&self, head: Head, target: &W) {
+    pub(super) unsafe fn attach<W: Wake>(&self, head: Head<'_>, target: &W) {
         let entry = self.entry.get();
         self.head.store(head.as_ptr(), Ordering::Relaxed);
         // SAFETY: The entry is ours until it is added, and the caller vouches for the rest.
@@ -82,15 +158,20 @@ impl Hook {
     }
 
     /// When this returns, the target is not being called and will not be again.
+    ///
+    /// # Safety
+    ///
+    /// No other thread attaches or detaches it meanwhile.
     #[inline]
-    pub(crate) fn detach(&self) {
+    pub(super) unsafe fn detach(&self) {
         // After `wake_up_pollfree` the head's memory lasts for a grace period.
         let _rcu = rcu::read_lock();
-        let head = self.head.swap(ptr::null_mut(), Ordering::Acquire);
+        let head = self.head.load(Ordering::Acquire);
         if !head.is_null() {
             // SAFETY: The head is valid by the promise to `attach`, or by RCU. The entry is in it,
             // or `woken` has made it a list of its own, from which removal is harmless.
             unsafe { bindings::remove_wait_queue(head, self.entry.get()) };
+            self.head.store(ptr::null_mut(), Ordering::Relaxed);
         }
     }
 
@@ -157,10 +238,6 @@ impl Pollers {
         })
     }
 
-    pub(crate) fn head(&self) -> Head {
-        NonNull::from(&self.raw).cast()
-    }
-
     /// `waitqueue_active`: a lock that pollers take after they register must order this.
     #[inline]
     pub(crate) fn any(&self) -> bool {
@@ -178,5 +255,11 @@ impl Pollers {
         first();
         // SAFETY: It was locked above, with these flags.
         unsafe { c::kevent_wq_wake_and_unlock(self.raw.get(), key, flags) };
+    }
+}
+
+impl Waitable for Pollers {
+    fn wait_queue(&self) -> Head<'_> {
+        Head(self.raw.get(), PhantomData)
     }
 }

@@ -1,14 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
-/* Locks, wait queues, deferred work, clocks and memory. */
+/* Locks, wait queues and deferred work. */
 
 #include <linux/irq_work.h>
-#include <linux/mm.h>
 #include <linux/mutex.h>
 #include <linux/percpu.h>
 #include <linux/poll.h>
-#include <linux/time_namespace.h>
-#include <linux/uaccess.h>
-#include <linux/vmalloc.h>
 #include <linux/workqueue.h>
 
 #include "glue.h"
@@ -17,6 +13,14 @@ void kevent_spin_init(spinlock_t *lock, const char *name, struct lock_class_key 
 {
 	spin_lock_init(lock);
 	lockdep_set_class_and_name(lock, key, name);
+}
+
+/* A lock that needs no setting up, under which others are set up. */
+spinlock_t *kevent_first_lock(void)
+{
+	static DEFINE_SPINLOCK(first);
+
+	return &first;
 }
 
 unsigned long kevent_spin_lock(spinlock_t *lock)
@@ -102,50 +106,4 @@ u8 kevent_hops(void)
 void kevent_set_hops(u8 count)
 {
 	this_cpu_write(hops, count);
-}
-
-/* How far the caller's time namespace is ahead of the host. */
-s64 kevent_clock_offset(int clock)
-{
-	struct timespec64 offset = {};
-
-	if (clock == CLOCK_MONOTONIC)
-		timens_add_monotonic(&offset);
-	else if (clock == CLOCK_BOOTTIME)
-		timens_add_boottime(&offset);
-	return offset.tv_sec * NSEC_PER_SEC + offset.tv_nsec;
-}
-
-bool kevent_access_ok(const void __user *address, size_t size)
-{
-	return access_ok(address, size);
-}
-
-int kevent_clear_word(u32 __user *to)
-{
-	return put_user(0, to);
-}
-
-int kevent_put_words(u32 __user *to, u32 first, u32 second, u32 third)
-{
-	if (!user_write_access_begin(to, 3 * sizeof(*to)))
-		return -EFAULT;
-	unsafe_put_user(first, to, fault);
-	unsafe_put_user(second, to + 1, fault);
-	unsafe_put_user(third, to + 2, fault);
-	user_write_access_end();
-	return 0;
-fault:
-	user_write_access_end();
-	return -EFAULT;
-}
-
-void *kevent_ring_alloc(size_t size)
-{
-	return __vmalloc(size, GFP_KERNEL_ACCOUNT | __GFP_NOWARN);
-}
-
-int kevent_ring_map(struct vm_area_struct *vma, size_t offset, void *ring)
-{
-	return vm_insert_page(vma, vma->vm_start + offset, vmalloc_to_page(ring + offset));
 }

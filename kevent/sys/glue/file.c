@@ -1,70 +1,87 @@
 // SPDX-License-Identifier: GPL-2.0
-/* Files and sockets. */
+/* Files. */
 
-#include <asm/ioctls.h>
 #include <linux/anon_inodes.h>
-#include <linux/cred.h>
+#include <linux/cdev.h>
 #include <linux/eventfd.h>
 #include <linux/file.h>
 #include <linux/fs.h>
 #include <linux/magic.h>
-#include <linux/security.h>
-#include <net/af_unix.h>
-#include <net/sock.h>
-#include <net/tcp_states.h>
+#include <linux/major.h>
+#include <linux/poll.h>
+#include <linux/tty.h>
 
-#include "glue.h"
+#include "file.h"
+
+static_assert((__force u32)FMODE_NOWAIT == 1 << 27);
+static_assert(IOCB_NOWAIT == 1 << 3);
 
 /*
  * A last fput() waits for the return to userspace, which a thread that sleeps
  * on a queue could put off for ever. From a softirq it goes to a worker.
  */
-void kevent_file_put(struct file *file)
+void kevent_file_put_last(struct file *file)
 {
-	if (atomic_long_add_unless(&file->f_ref.refcnt, -1, FILE_REF_ONEREF))
-		return;
 	local_bh_disable();
 	fput(file);
 	local_bh_enable();
 }
 
-unsigned long kevent_file_count(struct file *file)
+void kevent_file_put(struct file *file)
 {
-	return file_count(file);
+	put_briefly_held(file);
 }
 
-bool kevent_file_notifies(struct file *file)
+/* Has its last close, and its reads and writes, raise fsnotify events. */
+void kevent_file_notify(struct file *file)
 {
-	return !FMODE_FSNOTIFY_NONE(file->f_mode);
+	guard(spinlock)(&file->f_lock);
+	if (FMODE_FSNOTIFY_NONE(file->f_mode))
+		WRITE_ONCE(file->f_mode, file->f_mode ^ FMODE_FSNOTIFY_MASK);
+}
+
+static bool is_anon(struct file *file)
+{
+	return file->f_path.dentry->d_sb->s_magic == ANON_INODE_FS_MAGIC;
+}
+
+/* Anonymous files share one inode, and so would their tripwires. */
+bool kevent_file_takes_tripwire(struct file *file)
+{
+	return !is_anon(file) && !file->f_op->lock;
 }
 
 bool kevent_file_is_anon(struct file *file, const char *name)
 {
-	struct dentry *dentry = file->f_path.dentry;
-
-	return dentry->d_sb->s_magic == ANON_INODE_FS_MAGIC && !strcmp(dentry->d_name.name, name);
+	return is_anon(file) && !strcmp(file->f_path.dentry->d_name.name, name);
 }
 
-bool kevent_file_opened_as_current(struct file *file)
+static bool name_ends_in(struct file *file, const char *end)
 {
-	const struct cred *a = file->f_cred, *b = current_cred();
-	struct lsm_prop label_a = {}, label_b = {};
+	struct name_snapshot name;
+	bool found;
 
-	if (a == b)
-		return true;
-	security_cred_getlsmprop(a, &label_a);
-	security_cred_getlsmprop(b, &label_b);
-	return a->user_ns == b->user_ns && !cred_fscmp(a, b) &&
-	       uid_eq(a->uid, b->uid) && uid_eq(a->euid, b->euid) && uid_eq(a->suid, b->suid) &&
-	       gid_eq(a->gid, b->gid) && gid_eq(a->egid, b->egid) && gid_eq(a->sgid, b->sgid) &&
-	       cap_isidentical(a->cap_effective, b->cap_effective) &&
-	       cap_isidentical(a->cap_permitted, b->cap_permitted) &&
-	       !memcmp(&label_a, &label_b, sizeof(label_a));
+	take_dentry_name_snapshot(&name, file->f_path.dentry);
+	found = name.name.len >= strlen(end) &&
+		!strcmp(name.name.name + name.name.len - strlen(end), end);
+	release_dentry_name_snapshot(&name);
+	return found;
+}
+
+/* Mount tables, sysctls, pressure triggers and perf forget what they have reported. */
+u32 kevent_file_consumed_bits(struct file *file)
+{
+	unsigned long magic = file_inode(file)->i_sb->s_magic;
+
+	if (magic == PROC_SUPER_MAGIC ||
+	    (magic == CGROUP2_SUPER_MAGIC && name_ends_in(file, ".pressure")))
+		return (__force u32)(EPOLLPRI | EPOLLERR);
+	return kevent_file_is_anon(file, "[perf_event]") ? (__force u32)EPOLLIN : 0;
 }
 
 struct file *kevent_file_reopen(struct file *file, int flags)
 {
-	return dentry_open(&file->f_path, (file->f_flags & O_ACCMODE) | flags, current_cred());
+	return dentry_open(&file->f_path, (file->f_flags & O_ACCMODE) | flags, file->f_cred);
 }
 
 struct file *kevent_file_anon(const char *name, const void *fops, void *data, int flags)
@@ -84,106 +101,62 @@ void kevent_eventfd_put(struct eventfd_ctx *ctx)
 	eventfd_ctx_put(ctx);
 }
 
-struct socket *kevent_socket_of(struct file *file)
+/* A reference to the terminal of a pty master, or NULL. */
+struct tty_struct *kevent_master_get(struct file *file)
 {
-	return sock_from_file(file);
+#ifdef CONFIG_UNIX98_PTYS
+	struct inode *inode = file_inode(file);
+
+	if (S_ISCHR(inode->i_mode) && inode->i_rdev == MKDEV(TTYAUX_MAJOR, 2) &&
+	    file_can_poll(file))
+		return tty_kref_get(((struct tty_file_private *)file->private_data)->tty);
+#endif
+	return NULL;
 }
 
-struct inode *kevent_socket_inode(struct socket *sock)
+void kevent_master_put(struct tty_struct *tty)
 {
-	return SOCK_INODE(sock);
+	if (IS_ENABLED(CONFIG_UNIX98_PTYS))
+		tty_kref_put(tty);
 }
 
-struct file **kevent_socket_file(struct socket *sock)
+bool kevent_master_owns(struct tty_struct *tty, struct wait_queue_head *head)
 {
-	return &sock->file;
+	return head == &tty->read_wait || head == &tty->write_wait;
 }
 
-struct wait_queue_head *kevent_socket_wait(struct socket *sock)
+/* A master has one file, which leaves this list during its release. */
+bool kevent_master_is_closed(struct tty_struct *tty)
 {
-	return &sock->wq.wait;
+	return list_empty(&tty->tty_files);
 }
 
-/* sock_poll() without busy polling. */
-static u32 poll_socket(struct file *file, struct socket *sock, poll_table *table)
+/* A reference to that file, or NULL. */
+struct file *kevent_master_file(struct tty_struct *tty)
 {
-	const struct proto_ops *ops = READ_ONCE(sock->ops);
+	struct tty_file_private *open;
 
-	return ops->poll ? (__force u16)ops->poll(file, sock, table) : 0;
+	guard(spinlock)(&tty->files_lock);
+	open = list_first_entry_or_null(&tty->tty_files, struct tty_file_private, list);
+	return open ? get_file_active(&open->file) : NULL;
 }
 
-/* For a socket whose inode is held. Returns -1 if its file has closed. */
-int kevent_socket_poll(struct socket *sock, u32 key)
+/* Takes the opens of one misc device away from misc_open(), which holds a lock that all need. */
+struct cdev *kevent_cdev_add(const void *fops, int minor)
 {
-	poll_table table = { ._key = (__force __poll_t)key };
-	struct file *file = get_file_active(&sock->file);
-	u32 mask;
+	struct cdev *cdev = cdev_alloc();
 
-	if (!file)
-		return -1;
-	mask = poll_socket(file, sock, &table);
-	kevent_file_put(file);
-	return mask;
+	if (!cdev)
+		return NULL;
+	cdev->owner = THIS_MODULE;
+	cdev->ops = fops;
+	if (!cdev_add(cdev, MKDEV(MISC_MAJOR, minor), 1))
+		return cdev;
+	kobject_put(&cdev->kobj);
+	return NULL;
 }
 
-struct probe {
-	poll_table table;
-	wait_queue_head_t *own;
-	bool *foreign;
-};
-
-static void probe_queue(struct file *file, wait_queue_head_t *head, poll_table *table)
+void kevent_cdev_del(struct cdev *cdev)
 {
-	struct probe *probe = container_of(table, struct probe, table);
-
-	if (head != probe->own)
-		*probe->foreign = true;
-}
-
-u32 kevent_socket_probe(struct socket *sock, u32 key, bool *foreign)
-{
-	struct probe probe = { { probe_queue, (__force __poll_t)key }, &sock->wq.wait, foreign };
-
-	return poll_socket(sock->file, sock, &probe.table);
-}
-
-bool kevent_socket_listens(struct socket *sock)
-{
-	return sock->sk && READ_ONCE(sock->sk->sk_state) == TCP_LISTEN;
-}
-
-int kevent_socket_count(struct socket *sock)
-{
-	struct sock *sk = sock->sk;
-	int count = 0;
-
-	if (!sk)
-		return 0;
-	if (IS_BUILTIN(CONFIG_UNIX) && sk->sk_family == AF_UNIX)
-		return kevent_socket_listens(sock) ?
-			skb_queue_len_lockless(&sk->sk_receive_queue) : unix_inq_len(sk);
-	if (kevent_socket_listens(sock))
-		return READ_ONCE(sk->sk_ack_backlog);
-	if (sk_is_tcp(sk) || sk_is_udp(sk))
-		READ_ONCE(sk->sk_prot)->ioctl(sk, SIOCINQ, &count);
-	return count;
-}
-
-int kevent_socket_send(struct socket *sock, void __user *buf, size_t len)
-{
-	struct msghdr msg = { .msg_flags = MSG_DONTWAIT | MSG_NOSIGNAL };
-
-	return import_ubuf(ITER_SOURCE, buf, len, &msg.msg_iter) ?: sock_sendmsg(sock, &msg);
-}
-
-/* @flags gets KEVENT_RECV_* bits. */
-int kevent_socket_recv(struct socket *sock, void __user *buf, size_t len, u32 *flags)
-{
-	struct msghdr msg = {};
-	int ret = import_ubuf(ITER_DEST, buf, len, &msg.msg_iter) ?:
-		  sock_recvmsg(sock, &msg, MSG_DONTWAIT);
-
-	*flags = (msg.msg_flags & MSG_TRUNC ? KEVENT_RECV_TRUNCATED : 0) |
-		 (msg.msg_flags & MSG_CTRUNC ? KEVENT_RECV_CONTROL_LOST : 0);
-	return ret;
+	cdev_del(cdev);
 }

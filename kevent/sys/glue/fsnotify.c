@@ -129,7 +129,9 @@ struct kevent_mark *kevent_mark_find(enum kevent_scope scope, struct file *file)
 struct kevent_mark *kevent_mark_new(enum kevent_scope scope, const struct kevent_mark_ops *ops,
 				    void *owner)
 {
-	struct kevent_mark *mark = kmalloc_obj(*mark, GFP_KERNEL_ACCOUNT);
+	/* All users share the mark on a superblock, and a stranger may be the one who makes it. */
+	gfp_t flags = scope == KEVENT_SCOPE_CLOSES ? GFP_KERNEL : GFP_KERNEL_ACCOUNT;
+	struct kevent_mark *mark = kmalloc_obj(*mark, flags);
 
 	if (mark) {
 		fsnotify_init_mark(&mark->mark, groups[scope]);

@@ -8,21 +8,24 @@
 
 #include <linux/kevent_provider.h>
 
+struct cdev;
+struct cred;
 struct delayed_work;
 struct eventfd_ctx;
 struct file;
-struct hrtimer;
+struct file_lock;
 struct inode;
+struct iov_iter;
 struct irq_work;
 struct lock_class_key;
-struct mm_struct;
 struct mutex;
+struct page;
 struct pid;
 struct sock;
 struct socket;
 struct spinlock;
 struct task_struct;
-struct vm_area_struct;
+struct tty_struct;
 struct wait_queue_head;
 struct work_struct;
 
@@ -41,6 +44,7 @@ enum kevent_ioctl {
 
 /* core.c */
 void kevent_spin_init(struct spinlock *lock, const char *name, struct lock_class_key *key);
+struct spinlock *kevent_first_lock(void);
 unsigned long kevent_spin_lock(struct spinlock *lock);
 void kevent_spin_unlock(struct spinlock *lock, unsigned long flags);
 void kevent_mutex_init(struct mutex *lock, const char *name, struct lock_class_key *key);
@@ -56,24 +60,54 @@ void kevent_delayed_work_queue(struct delayed_work *work, unsigned long ticks);
 bool kevent_cpu_online(void);
 u8 kevent_hops(void);
 void kevent_set_hops(u8 count);
+
+/* clock.c */
 s64 kevent_clock_offset(int clock);
+struct wait_queue_head *kevent_clock_listen(void);
+void kevent_clock_unlisten(void);
+
+/* memory.c */
+bool kevent_get_4_words(u64 *to, const u64 __user *from);
+bool kevent_get_8_words(u64 *to, const u64 __user *from);
+bool kevent_get_10_words(u64 *to, const u64 __user *from);
+bool kevent_put_1_words(u64 __user *to, const u64 *from);
+bool kevent_put_8_words(u64 __user *to, const u64 *from);
+void __user *kevent_iter_buffer(const struct iov_iter *iter);
 bool kevent_access_ok(const void __user *address, size_t size);
 int kevent_clear_word(u32 __user *to);
 int kevent_put_words(u32 __user *to, u32 first, u32 second, u32 third);
 void *kevent_ring_alloc(size_t size);
-int kevent_ring_map(struct vm_area_struct *vma, size_t offset, void *ring);
+struct page *kevent_ring_page(void *ring, size_t offset);
+void kevent_page_get(struct page *page);
 
 /* file.c */
 void kevent_file_put(struct file *file);
-unsigned long kevent_file_count(struct file *file);
-bool kevent_file_notifies(struct file *file);
+void kevent_file_put_last(struct file *file);
+void kevent_file_notify(struct file *file);
+bool kevent_file_takes_tripwire(struct file *file);
 bool kevent_file_is_anon(struct file *file, const char *name);
-bool kevent_file_opened_as_current(struct file *file);
+u32 kevent_file_consumed_bits(struct file *file);
 struct file *kevent_file_reopen(struct file *file, int flags);
 struct file *kevent_file_anon(const char *name, const void *fops, void *data, int flags);
 struct eventfd_ctx *kevent_eventfd_get(struct file *file);
 void kevent_eventfd_put(struct eventfd_ctx *ctx);
+struct tty_struct *kevent_master_get(struct file *file);
+void kevent_master_put(struct tty_struct *tty);
+bool kevent_master_owns(struct tty_struct *tty, struct wait_queue_head *head);
+bool kevent_master_is_closed(struct tty_struct *tty);
+struct file *kevent_master_file(struct tty_struct *tty);
+struct cdev *kevent_cdev_add(const void *fops, int minor);
+void kevent_cdev_del(struct cdev *cdev);
 
+/* tripwire.c; kevent_rs_tripped() is Rust's. */
+struct file_lock *kevent_tripwire_new(struct file *file);
+void kevent_tripwire_free(struct file_lock *wire);
+void kevent_tripwire_set(struct file_lock *wire, struct file *file, const void *tag);
+void kevent_tripwire_clear(struct file *file, const void *tag);
+void kevent_tripwires_exit(void);
+void kevent_rs_tripped(const void *file);
+
+/* socket.c */
 /* Exported, but declared in a header that only net/unix can include. */
 long unix_inq_len(struct sock *sk);
 
@@ -84,6 +118,7 @@ struct wait_queue_head *kevent_socket_wait(struct socket *sock);
 int kevent_socket_poll(struct socket *sock, u32 key);
 u32 kevent_socket_probe(struct socket *sock, u32 key, bool *foreign);
 bool kevent_socket_listens(struct socket *sock);
+bool kevent_socket_has_error(struct socket *sock);
 int kevent_socket_count(struct socket *sock);
 int kevent_socket_send(struct socket *sock, void __user *buf, size_t len);
 int kevent_socket_recv(struct socket *sock, void __user *buf, size_t len, u32 *flags);
@@ -165,5 +200,7 @@ bool kevent_pid_exited(struct pid *pid, int *status);
 struct wait_queue_head *kevent_pid_wait(struct pid *pid);
 u32 kevent_current_uid(void);
 u32 kevent_uid_here(u32 kuid);
+const struct cred *kevent_current_cred(void);
+bool kevent_cred_is_current(const struct cred *a);
 
 #endif /* KEVENT_GLUE_H */

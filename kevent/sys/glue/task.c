@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
-/* Sleeping, signals and process ids. */
+/* Sleeping, signals, process ids and credentials. */
 
 #include <linux/cred.h>
 #include <linux/hrtimer.h>
 #include <linux/pid.h>
 #include <linux/sched/signal.h>
+#include <linux/security.h>
 
 #include "glue.h"
 
@@ -179,4 +180,26 @@ u32 kevent_current_uid(void)
 u32 kevent_uid_here(u32 kuid)
 {
 	return from_kuid_munged(current_user_ns(), KUIDT_INIT(kuid));
+}
+
+const struct cred *kevent_current_cred(void)
+{
+	return current_cred();
+}
+
+bool kevent_cred_is_current(const struct cred *a)
+{
+	struct lsm_prop label_a = {}, label_b = {};
+	const struct cred *b = current_cred();
+
+	if (a == b)
+		return true;
+	security_cred_getlsmprop(a, &label_a);
+	security_cred_getlsmprop(b, &label_b);
+	return a->user_ns == b->user_ns && !cred_fscmp(a, b) &&
+	       uid_eq(a->uid, b->uid) && uid_eq(a->euid, b->euid) && uid_eq(a->suid, b->suid) &&
+	       gid_eq(a->gid, b->gid) && gid_eq(a->egid, b->egid) && gid_eq(a->sgid, b->sgid) &&
+	       cap_isidentical(a->cap_effective, b->cap_effective) &&
+	       cap_isidentical(a->cap_permitted, b->cap_permitted) &&
+	       !memcmp(&label_a, &label_b, sizeof(label_a));
 }

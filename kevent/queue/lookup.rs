@@ -1,0 +1,120 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Finding the watch that a record names, and keeping the table fit for that.
+
+use super::{ready::DEAD, Queue, Table, TableGuard, Watch};
+use crate::{
+    abi::Record,
+    sys::{
+        file::File,
+        registry::{Key, Name},
+        task,
+    },
+};
+use kernel::prelude::*;
+
+impl Record {
+    pub(super) fn name(&self) -> [u64; 2] {
+        [self.id, self.user]
+    }
+}
+
+/// The one of the watches with a record's name that has its `kind`, which may be 0 for any.
+#[inline]
+pub(super) fn choose<'a>(mut named: impl Iterator<Item = &'a Watch>, kind: u32) -> Result<&'a Watch> {
+    match kind {
+        0 => only(named),
+        _ => named
+            .find(|watch| watch.kind() == kind && !watch.is_dead())
+            .ok_or(ENOENT),
+    }
+}
+
+/// The only one that is not finished, or else any that is not dead.
+#[inline(never)]
+fn only<'a>(watches: impl Iterator<Item = &'a Watch>) -> Result<&'a Watch> {
+    let mut found: Option<&Watch> = None;
+    for watch in watches.filter(|watch| !watch.is_dead()) {
+        found = match found {
+            Some(other) if watch.is_finished() => Some(other),
+            Some(other) if !other.is_finished() => return Err(EINVAL),
+            _ => Some(watch),
+        };
+    }
+    found.ok_or(ENOENT)
+}
+
+impl Table {
+    /// The watch that `record` names, with `file` if an open file is part of that name.
+    #[inline(always)]
+    pub(super) fn find(&self, record: &Record, file: Option<&File>) -> Result<(&Watch, Key)> {
+        let (name, kind) = (self.name(record.name()), record.kind);
+        let watch = match file {
+            None => choose(self.named(name), kind),
+            Some(file) => only(self.named(name).filter(|watch| {
+                (kind == 0 || kind == watch.kind()) && watch.body().is_on(self, file)
+            })),
+        }?;
+        Ok((watch, name.key(watch)))
+    }
+}
+
+impl TableGuard<'_> {
+    /// Frees the watches that ended where `table` could not be taken.
+    #[inline]
+    pub(super) fn reap(&mut self) {
+        if self.registry().dead.get() != 0 {
+            self.reap_all();
+        }
+    }
+
+    #[inline(never)]
+    fn reap_all(&mut self) {
+        while let Some(dead) = self.registry().lock(|locked| Some(self.key(locked.first(DEAD)?))) {
+            self.remove(dead);
+            task::yield_now();
+        }
+    }
+
+    /// Frees every watch that can report nothing more.
+    #[cold]
+    pub(super) fn sweep(&mut self) {
+        self.retain(|watch| !watch.is_finished());
+    }
+
+    /// Makes room for more watches.
+    ///
+    /// Before it grows, the table drops the watches whose files have closed. That bounds their
+    /// number by that of the live ones, at a constant cost for each ADD.
+    #[cold]
+    pub(super) fn make_room(&mut self) -> Result {
+        self.sweep();
+        if self.len() >= self.capacity() / 2 {
+            self.grow()?;
+        }
+        Ok(())
+    }
+
+    /// Fails if a watch of this `kind` has the name, unless it is on another file than `file`. Then
+    /// it gives that watch. Finished ones are freed.
+    #[inline(never)]
+    pub(super) fn namesake(&mut self, name: Name, kind: u32, file: Option<&File>) -> Result<Option<Key>> {
+        self.retain_near(name, |watch| !watch.is_finished());
+        let mut namesake = None;
+        for watch in self.named(name).filter(|watch| watch.kind() == kind) {
+            if file.is_none_or(|file| watch.body().is_on(self, file)) {
+                return Err(EEXIST);
+            }
+            namesake = Some(name.key(watch));
+        }
+        Ok(namesake)
+    }
+}
+
+impl Queue {
+    /// Lends out the watch that a record of this type, `id` and `user` would name.
+    pub(crate) fn with_watch<R>(&self, record: &Record, apply: impl FnOnce(&Table, &Watch) -> Result<R>) -> Result<R> {
+        let table = self.table(0)?;
+        apply(&table, table.find(record, None)?.0)
+    }
+}

@@ -1,0 +1,346 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Timeouts for a registry's nodes, on one hrtimer for each clock.
+//!
+//! Most timeouts never expire. Starting or cancelling one touches the hrtimer only if it is the new
+//! earliest; after a cancellation the alarm may go off for nothing, once.
+
+use super::{
+    c,
+    cell::Unguarded,
+    clock::Clock,
+    list::Link,
+    lock::{class, IrqLock},
+    registry::{Binding, Node, Schema, Table},
+    tree::{Branch, Tree},
+    wait::{Head, RawHook, Wake},
+};
+use core::{
+    cell::Cell,
+    sync::atomic::{AtomicU8, Ordering},
+};
+use kernel::{bindings, container_of, prelude::*, types::Opaque};
+
+/// Timeouts that expire in one go, before the CPU gets on with something else.
+const BURST: usize = 1024;
+const MODE: bindings::hrtimer_mode = bindings::hrtimer_mode_HRTIMER_MODE_ABS_SOFT;
+const CLOCKS: [Clock; 3] = [Clock::Monotonic, Clock::Boottime, Clock::Realtime];
+
+/// A node with a [`Timeout`]. Both calls come in any context, under the lock of its alarms.
+pub(crate) trait Expire {
+    /// Returns whether the timeout runs on, with a new deadline.
+    fn expire(&self) -> bool;
+    fn clock_was_set(&self);
+}
+
+/// A deadline, and the binding through which it reaches its node.
+///
+/// # Invariants
+///
+/// `running` is the clock in whose tree `branch` is, if any. `link` is retired by `cut`, and is
+/// otherwise free or among the listeners. All three are under the lock of the registry's alarms.
+#[repr(C)]
+pub(crate) struct Timeout {
+    branch: Branch,
+    link: Link,
+    running: Cell<Option<Clock>>,
+    /// For the node's own use, in space that would be padding.
+    pub(crate) notes: AtomicU8,
+}
+
+// SAFETY: What is not `Sync` is used under a lock.
+unsafe impl Sync for Timeout {}
+// SAFETY: As above.
+unsafe impl Send for Timeout {}
+
+impl Timeout {
+    pub(crate) fn new(deadline: i64) -> Self {
+        Self {
+            branch: Branch::new(deadline),
+            link: Link::new(),
+            running: Cell::new(None),
+            notes: AtomicU8::new(0),
+        }
+    }
+
+    /// It is for setting while the timeout is stopped or expiring.
+    pub(crate) fn deadline(&self) -> &Unguarded<i64> {
+        &self.branch.key
+    }
+}
+
+struct Agenda {
+    timeouts: Tree,
+    /// When the hrtimer goes off, which is no later than the first of them; or `i64::MAX`.
+    set_for: i64,
+}
+
+/// All that a registry's timeouts share. It is the registry's extension, and so outlives them.
+///
+/// # Invariants
+///
+/// It is pinned. The trees and `listeners` have only timeouts of nodes of one type.
+#[pin_data(PinnedDrop)]
+struct Alarms<K: Schema, T: 'static> {
+    /// Timeouts expire under this lock, so cancelling one need not wait for anything else.
+    #[pin]
+    agendas: IrqLock<[Agenda; 3]>,
+    #[pin]
+    hrtimers: [Opaque<bindings::hrtimer>; 3],
+    /// Under `agendas`: the timeouts that hear of the clock being set.
+    #[pin]
+    listeners: Link,
+    /// Under the registry's table. While it is attached, it counts as a user of that wait queue.
+    clock_hook: RawHook,
+    calls: Calls<Node<K, T, Timeout>>,
+}
+
+struct Calls<N> {
+    expire: fn(&N) -> bool,
+    clock_was_set: fn(&N),
+}
+
+// SAFETY: The hrtimers have their own locks, and `listeners` is used under `agendas`.
+unsafe impl<K: Schema, T> Sync for Alarms<K, T> {}
+// SAFETY: As above.
+unsafe impl<K: Schema, T> Send for Alarms<K, T> {}
+
+fn index(clock: Clock) -> usize {
+    match clock {
+        Clock::Monotonic => 0,
+        Clock::Boottime => 1,
+        Clock::Realtime => 2,
+    }
+}
+
+impl<K: Schema, T: Sync + 'static> Node<K, T, Timeout>
+where
+    Self: Expire,
+{
+    /// Does what can fail, for the timeouts of a table and, if `listen`, for their listening.
+    #[inline]
+    pub(crate) fn prepare(table: &Table<K>, listen: bool) -> Result {
+        if table.registry().extension::<Alarms<K, T>>().is_none() {
+            table.make_extension(Alarms::<K, T>::new()?)?;
+        }
+        if listen {
+            let alarms = table.registry().extension::<Alarms<K, T>>();
+            alarms.ok_or(EINVAL)?.hook_clock(table);
+        }
+        Ok(())
+    }
+
+    /// Starts the timeout, unless it is running.
+    #[inline]
+    pub(crate) fn start(&self, clock: Clock) {
+        self.with_alarms(|alarms, agendas, timeout| {
+            if timeout.running.get().is_some() || timeout.link.is_retired() {
+                return;
+            }
+            let (agenda, deadline) = (&mut agendas[index(clock)], timeout.deadline().get());
+            // SAFETY: It is in no tree. The node is pinned, and `cut` has yet to take the lock.
+            unsafe { agenda.timeouts.insert(&timeout.branch) };
+            timeout.running.set(Some(clock));
+            if deadline < agenda.set_for {
+                alarms.set(agenda, clock, deadline);
+            }
+        });
+    }
+
+    /// Has the node told whenever the real-time clock is set.
+    pub(crate) fn listen(&self) {
+        self.with_alarms(|alarms, _, timeout| {
+            if timeout.link.is_free() {
+                // SAFETY: The lock is held. The node is pinned, and `cut` has yet to take it.
+                unsafe { timeout.link.insert_before(&alarms.listeners) };
+            }
+        });
+    }
+
+    /// Stops the timeout and the listening. When this returns, the node is not being called.
+    #[inline]
+    pub(crate) fn cancel(&self) {
+        self.with_alarms(|_, agendas, timeout| {
+            timeout.stop(agendas);
+            timeout.link.unlink();
+        });
+    }
+}
+
+impl<K: Schema, T: 'static> Node<K, T, Timeout> {
+    #[inline(always)]
+    fn with_alarms(&self, locked: impl FnOnce(&Alarms<K, T>, &mut [Agenda; 3], &Timeout)) {
+        if let Some(alarms) = self.entry().owner().extension::<Alarms<K, T>>() {
+            let agendas = &alarms.agendas;
+            agendas.with(|agendas| locked(alarms, agendas, self.binding()));
+        }
+    }
+}
+
+impl Timeout {
+    /// `agendas` are those of its own alarms.
+    #[inline(always)]
+    fn stop(&self, agendas: &mut [Agenda; 3]) {
+        if let Some(clock) = self.running.take() {
+            // SAFETY: The invariant.
+            unsafe { agendas[index(clock)].timeouts.remove(&self.branch) };
+        }
+    }
+}
+
+impl<K: Schema, T: 'static> Binding<Node<K, T, Timeout>> for Timeout {
+    unsafe fn cut(&self, node: &Node<K, T, Timeout>) {
+        match node.entry().owner().extension::<Alarms<K, T>>() {
+            Some(alarms) => alarms.agendas.with(|agendas| {
+                self.stop(agendas);
+                self.link.retire();
+            }),
+            // Only the caller, who holds the table, could make the alarms.
+            None => self.link.retire(),
+        }
+    }
+}
+
+impl<K: Schema, T: 'static> Alarms<K, T> {
+    #[cold]
+    fn new() -> Result<Pin<KBox<Self>>>
+    where
+        Node<K, T, Timeout>: Expire,
+    {
+        let agendas = CLOCKS.map(|_| Agenda {
+            timeouts: Tree::new(),
+            set_for: i64::MAX,
+        });
+        let alarms = pin_init!(Self {
+            agendas <- IrqLock::new(agendas, class!(c"kevent.alarm")),
+            hrtimers: [const { Opaque::zeroed() }; 3],
+            listeners: Link::new(),
+            clock_hook: RawHook::new(),
+            calls: Calls {
+                expire: Expire::expire,
+                clock_was_set: Expire::clock_was_set,
+            },
+        });
+        let alarms = KBox::pin_init(alarms, GFP_KERNEL_ACCOUNT)?;
+        let runs = [Self::run::<0>, Self::run::<1>, Self::run::<2>];
+        for ((hrtimer, clock), run) in alarms.hrtimers.iter().zip(CLOCKS).zip(runs) {
+            // SAFETY: The timer is new and pinned, and `drop` cancels it.
+            unsafe { bindings::hrtimer_setup(hrtimer.get(), Some(run), clock as c_int, MODE) };
+        }
+        // SAFETY: The link is new and pinned, and the extension outlives the nodes.
+        unsafe { alarms.listeners.make_head() };
+        Ok(alarms)
+    }
+
+    #[cold]
+    fn hook_clock(&self, _table: &Table<K>) {
+        if self.clock_hook.is_detached() {
+            // SAFETY: The table excludes other callers. The wait queue is static, and `drop`
+            // detaches the hook.
+            unsafe {
+                let head = Head::new(c::kevent_clock_listen());
+                self.clock_hook.attach(head, self);
+            }
+        }
+    }
+
+    /// # Safety
+    ///
+    /// `timeout` is in one of the trees or among the listeners, and their lock is held for `'a`.
+    unsafe fn node<'a>(timeout: *const Timeout) -> &'a Node<K, T, Timeout> {
+        // SAFETY: It is the binding of such a node, which must take the lock before it is freed.
+        unsafe { &*timeout.byte_sub(Node::<K, T, Timeout>::BINDING).cast() }
+    }
+
+    #[cold]
+    fn set(&self, agenda: &mut Agenda, clock: Clock, deadline: i64) {
+        agenda.set_for = deadline;
+        if deadline != i64::MAX {
+            let hrtimer = self.hrtimers[index(clock)].get();
+            // SAFETY: `new` set the timer up.
+            unsafe { bindings::hrtimer_start_range_ns(hrtimer, deadline, 0, MODE) };
+        }
+    }
+
+    /// Lets the first timeout expire if it is due, and otherwise sets the hrtimer for it.
+    fn expire_next(&self, agenda: &mut Agenda, clock: Clock, now: i64) -> bool {
+        // SAFETY: A branch starts its timeout, and the lock is held.
+        let node = |branch| unsafe { Self::node(core::ptr::NonNull::cast(branch).as_ptr()) };
+        let first = agenda.timeouts.first().map(node);
+        let deadline = first.map_or(i64::MAX, |first| first.binding().deadline().get());
+        let Some(node) = first.filter(|_| deadline <= now) else {
+            self.set(agenda, clock, deadline);
+            return false;
+        };
+        let timeout = node.binding();
+        // SAFETY: It is in the tree.
+        unsafe { agenda.timeouts.remove(&timeout.branch) };
+        if (self.calls.expire)(node) {
+            // SAFETY: It was just removed, and `running` still names this tree.
+            unsafe { agenda.timeouts.insert(&timeout.branch) };
+        } else {
+            timeout.running.set(None);
+        }
+        true
+    }
+
+    fn go_off(&self, clock: Clock) {
+        let at = index(clock);
+        // The time that it went off for has come, even if the clock has since been set back.
+        // Starting it again for that time would have it called again and again.
+        let due = self.agendas.with(|agendas| {
+            // SAFETY: The timer is set up, and the field is changed with single stores.
+            let queued = unsafe { (&raw const (*self.hrtimers[at].get()).is_queued).read_volatile() };
+            Some(agendas[at].set_for).filter(|&time| time != i64::MAX && !queued)
+        });
+        let now = due.unwrap_or(0).max(clock.now());
+        let next = |agendas: &mut [Agenda; 3]| self.expire_next(&mut agendas[at], clock, now);
+        if (0..BURST).all(|_| self.agendas.with(next)) {
+            let soon = now.max(clock.now()).saturating_add(1);
+            self.agendas
+                .with(|agendas| self.set(&mut agendas[at], clock, soon));
+        }
+    }
+
+    /// # Safety
+    ///
+    /// `hrtimer` is number `AT` of a `Self`.
+    unsafe extern "C" fn run<const AT: usize>(
+        hrtimer: *mut bindings::hrtimer,
+    ) -> bindings::hrtimer_restart {
+        // SAFETY: The caller's promise. `drop` waits for this function.
+        let this = unsafe {
+            let all = hrtimer.sub(AT).cast::<[Opaque<bindings::hrtimer>; 3]>();
+            &*container_of!(all, Self, hrtimers)
+        };
+        this.go_off(CLOCKS[AT]);
+        bindings::hrtimer_restart::HRTIMER_NORESTART
+    }
+}
+
+impl<K: Schema, T: 'static> Wake for Alarms<K, T> {
+    fn wake(&self, _key: u32) {
+        // SAFETY: The lock is held throughout, and only timeouts are on the list.
+        self.agendas.with(|_| unsafe {
+            for link in self.listeners.members() {
+                (self.calls.clock_was_set)(Self::node(container_of!(link.cast_mut(), Timeout, link)));
+            }
+        });
+    }
+}
+
+#[pinned_drop]
+impl<K: Schema, T: 'static> PinnedDrop for Alarms<K, T> {
+    fn drop(self: Pin<&mut Self>) {
+        // SAFETY: `new` set the timers up, and nothing else is using the hook.
+        unsafe {
+            for hrtimer in &self.hrtimers {
+                bindings::hrtimer_cancel(hrtimer.get());
+            }
+            if !self.clock_hook.is_detached() {
+                self.clock_hook.detach();
+                c::kevent_clock_unlisten();
+            }
+        }
+    }
+}

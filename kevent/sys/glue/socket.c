@@ -1,0 +1,163 @@
+// SPDX-License-Identifier: GPL-2.0
+/* Sockets. */
+
+#include <asm/ioctls.h>
+#include <net/af_unix.h>
+#include <net/inet_hashtables.h>
+#include <net/tcp.h>
+
+#include "file.h"
+
+struct socket *kevent_socket_of(struct file *file)
+{
+	return sock_from_file(file);
+}
+
+struct inode *kevent_socket_inode(struct socket *sock)
+{
+	return SOCK_INODE(sock);
+}
+
+struct file **kevent_socket_file(struct socket *sock)
+{
+	return &sock->file;
+}
+
+struct wait_queue_head *kevent_socket_wait(struct socket *sock)
+{
+	return &sock->wq.wait;
+}
+
+/* sock_poll() without busy polling. */
+static u32 poll_socket(struct file *file, struct socket *sock, poll_table *table)
+{
+	const struct proto_ops *ops = READ_ONCE(sock->ops);
+
+	return ops->poll ? (__force u16)ops->poll(file, sock, table) : 0;
+}
+
+/* For a socket whose inode is held. Returns -1 if its file has closed. */
+int kevent_socket_poll(struct socket *sock, u32 key)
+{
+	poll_table table = { ._key = (__force __poll_t)key };
+	struct file *file = get_briefly(&sock->file);
+	u32 mask;
+
+	if (!file)
+		return -1;
+	mask = poll_socket(file, sock, &table);
+	put_briefly_held(file);
+	return mask;
+}
+
+struct probe {
+	poll_table table;
+	wait_queue_head_t *own;
+	bool *foreign;
+};
+
+static void probe_queue(struct file *file, wait_queue_head_t *head, poll_table *table)
+{
+	struct probe *probe = container_of(table, struct probe, table);
+
+	if (head != probe->own)
+		*probe->foreign = true;
+}
+
+u32 kevent_socket_probe(struct socket *sock, u32 key, bool *foreign)
+{
+	struct probe probe = { { probe_queue, (__force __poll_t)key }, &sock->wq.wait, foreign };
+
+	return poll_socket(sock->file, sock, &probe.table);
+}
+
+/* A one-to-many SCTP socket that listens has messages to read, and nothing to accept. */
+bool kevent_socket_listens(struct socket *sock)
+{
+	struct sock *sk = sock->sk;
+
+	return sk && READ_ONCE(sk->sk_state) == TCP_LISTEN &&
+	       !(sk_is_inet(sk) && sk->sk_protocol == IPPROTO_SCTP && sk->sk_type == SOCK_SEQPACKET);
+}
+
+bool kevent_socket_has_error(struct socket *sock)
+{
+	return sock->sk && READ_ONCE(sock->sk->sk_err);
+}
+
+static bool is_mptcp(struct sock *sk)
+{
+	return IS_ENABLED(CONFIG_MPTCP) && sk_is_inet(sk) && sk->sk_type == SOCK_STREAM &&
+	       sk->sk_protocol == IPPROTO_MPTCP;
+}
+
+/* Connections wait on the TCP socket that listens on behalf of an MPTCP one. */
+static int mptcp_backlog(struct socket *sock)
+{
+#ifdef CONFIG_MPTCP
+	struct sock *sk = sock->sk, *subflow;
+	struct inet_listen_hashbucket *bucket;
+	struct hlist_nulls_node *node;
+	u16 port = READ_ONCE(sk->sk_num);
+	u32 hash = ipv4_portaddr_hash(sock_net(sk), READ_ONCE(sk->sk_rcv_saddr), port);
+
+#if IS_ENABLED(CONFIG_IPV6)
+	if (sk->sk_family == AF_INET6)
+		hash = ipv6_portaddr_hash(sock_net(sk), &sk->sk_v6_rcv_saddr, port);
+#endif
+	bucket = inet_lhash2_bucket(tcp_get_hashinfo(sk), hash);
+	guard(spinlock_bh)(&bucket->lock);
+	sk_nulls_for_each(subflow, node, &bucket->nulls_head)
+		if (READ_ONCE(subflow->sk_socket) == sock)
+			return READ_ONCE(subflow->sk_ack_backlog);
+#endif
+	return 0;
+}
+
+int kevent_socket_count(struct socket *sock)
+{
+	struct sock *sk = sock->sk;
+	int count = 0;
+
+	if (!sk)
+		return 0;
+	if (IS_BUILTIN(CONFIG_UNIX) && sk->sk_family == AF_UNIX)
+		return kevent_socket_listens(sock) ?
+			skb_queue_len_lockless(&sk->sk_receive_queue) : unix_inq_len(sk);
+	if (kevent_socket_listens(sock))
+		return is_mptcp(sk) ? mptcp_backlog(sock) : READ_ONCE(sk->sk_ack_backlog);
+	if (sk_is_tcp(sk) || sk_is_udp(sk) || is_mptcp(sk))
+		READ_ONCE(sk->sk_prot)->ioctl(sk, SIOCINQ, &count);
+	return count;
+}
+
+int kevent_socket_send(struct socket *sock, void __user *buf, size_t len)
+{
+	struct msghdr msg = { .msg_flags = MSG_DONTWAIT | MSG_NOSIGNAL };
+
+	return import_ubuf(ITER_SOURCE, buf, len, &msg.msg_iter) ?: sock_sendmsg(sock, &msg);
+}
+
+/* kTLS offers the type of every record, and refuses to give any but data without it. */
+static bool decrypts(struct sock *sk)
+{
+	const struct tcp_ulp_ops *ulp = sk_is_tcp(sk) ? READ_ONCE(inet_csk(sk)->icsk_ulp_ops) : NULL;
+
+	return ulp && !strcmp(ulp->name, "tls");
+}
+
+/* @flags gets KEVENT_RECV_* bits. */
+int kevent_socket_recv(struct socket *sock, void __user *buf, size_t len, u32 *flags)
+{
+	/* Read first: data that came before a shutdown is then found below. */
+	bool shut = sock->sk && (smp_load_acquire(&sock->sk->sk_shutdown) & RCV_SHUTDOWN);
+	struct msghdr msg = {};
+	int ret = import_ubuf(ITER_DEST, buf, len, &msg.msg_iter) ?:
+		  sock_recvmsg(sock, &msg, MSG_DONTWAIT);
+
+	*flags = msg.msg_flags & MSG_TRUNC ? KEVENT_RECV_TRUNCATED : 0;
+	if (msg.msg_flags & MSG_CTRUNC && !decrypts(sock->sk))
+		*flags |= KEVENT_RECV_CONTROL_LOST;
+	/* Datagram sockets tell only a blocking recv() that nothing more will come. */
+	return ret == -EAGAIN && shut && sock->type != SOCK_STREAM ? 0 : ret;
+}
