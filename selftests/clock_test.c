@@ -120,11 +120,15 @@ TEST_F(time_of_day, is_one_event_however_often_it_was_set)
 
 TEST_F(time_of_day, is_reported_with_an_expiry_that_it_caused)
 {
-	int q = queue_with(distant(KEVENT_REQ_TIMER_ABS)), witness = queue_with(distant(0));
-	int expiry = queue_with(with_flags(distant(KEVENT_REQ_TIMER_ABS),
-					   KEVENT_REQ_TIMER_ABS | KEVENT_REQ_TIMER_REALTIME));
 	struct ukevent event;
+	int q, witness, expiry;
 
+	/* One CPU expires its timers in order, so `expiry` shows that the first has fired. */
+	run_on(0);
+	q = queue_with(distant(KEVENT_REQ_TIMER_ABS));
+	witness = queue_with(distant(0));
+	expiry = queue_with(with_flags(distant(KEVENT_REQ_TIMER_ABS),
+				       KEVENT_REQ_TIMER_ABS | KEVENT_REQ_TIMER_REALTIME));
 	step_clock(self, 3601);
 	ASSERT_EQ(KEVENT_TIMER_FIRED, next_event(expiry).event);
 	ASSERT_TRUE(tells_once(witness));

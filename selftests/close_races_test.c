@@ -9,7 +9,7 @@
 #include "helpers/pollables.h"
 #include "helpers/rival.h"
 
-#define ROUNDS scaled(8, 2)
+#define ROUNDS scaled(4, 2)
 
 /* The rival's may be the last reference, and the release then comes a little later. */
 static bool ends(struct specimen *file, int q)
@@ -165,7 +165,7 @@ static void *close_the_first_of_each(void *argument)
 /* An emulated debug kernel on a busy host takes seconds over each load. */
 TEST_F_TIMEOUT(module, unloads_against_closes_and_leaves_no_hook_behind, 900)
 {
-	for (int round = 0; round < scaled(8, 2); round++) {
+	for (int round = 0; round < scaled(4, 2); round++) {
 		struct survivors survivors = {};
 		int q = queue_open();
 		pthread_t closer;

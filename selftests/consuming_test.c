@@ -102,14 +102,15 @@ FIXTURE_TEARDOWN_PARENT(file)
 	EXPECT_TRUE(cgroup_remove());
 }
 
-static void watch_and_fire(FIXTURE_DATA(file) *self, const FIXTURE_VARIANT(file) *variant)
+static void watch_and_fire(struct _test_data_file *self,
+			   const struct _fixture_variant_file *variant)
 {
 	watch(self->q, self->record);
 	check(!count_events(self->q));
 	variant->fire(self->fd);
 }
 
-static bool reports_once(int q, const FIXTURE_VARIANT(file) *variant)
+static bool reports_once(int q, const struct _fixture_variant_file *variant)
 {
 	return (next_event(q).event & variant->bit) &&
 	       (variant->may_fire_again || (!readable(q) && !count_events(q)));

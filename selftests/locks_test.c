@@ -28,9 +28,10 @@ static bool set_locks(int fd, bool on)
 static int locks_held(int fd, enum lock lock)
 {
 	static const char *const names[] = { " FLOCK ", " OFDLCK ", " POSIX " };
-	char text[PAGE], *rest = strcpy(text, fdinfo_text(fd));
+	char text[PAGE], *rest = text;
 	int count = 0;
 
+	snprintf(text, sizeof(text), "%s", fdinfo_text(fd));
 	for (char *line; (line = strsep(&rest, "\n"));)
 		count += strstr(line, names[lock]) && strstr(line, " 0 EOF");
 	return count;

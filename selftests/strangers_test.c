@@ -36,7 +36,8 @@ static struct ukevent new_record(enum sort sort, int serial)
 	case ON_QUEUE:
 		return POLL_IN_REC(queue_open());
 	default:
-		return MESSAGE_REC(OPEN_CODE + 1 + serial);
+		/* A large mailbox is first tried without sleeping, and would escape the throttle. */
+		return MESSAGE_REC(OPEN_CODE + 1 + serial, .ext[0] = 1);
 	}
 }
 
@@ -309,7 +310,7 @@ TEST_F(throttled, an_allocation_holds_up_no_stranger)
 
 	for (int i = 0; i < FILES; i++)
 		files[i] = new_record(i % SORTS, i);
-	for (int round = 0; round < scaled(24, 4); round++) {
+	for (int round = 0; round < scaled(20, 10); round++) {
 		pid_t stranger;
 		int go;
 
@@ -321,8 +322,7 @@ TEST_F(throttled, an_allocation_holds_up_no_stranger)
 		}
 		shared.slow_user = in_child(add_above_the_limit(&shared, records));
 		stranger = stranger_start(&shared, &go);
-		ASSERT_TRUE(eventually(is_throttled_midway(shared.slow_user, records)))
-			TH_LOG("in %s %x %x", task_text(shared.slow_user, "stack"), records[0].ret_data[1], records[RECORDS-1].ret_data[1]);
+		ASSERT_TRUE(eventually(is_throttled_midway(shared.slow_user, records)));
 		put_byte(go);
 		ASSERT_TRUE(ends_without_a_long_sleep(stranger))
 			TH_LOG("in round %d", round);

@@ -29,14 +29,15 @@ FIXTURE_TEARDOWN(queue)
 {
 }
 
-static int write_records(FIXTURE_DATA(queue) *self, uint8_t flags, struct ukevent *records, int num)
+static int write_records(struct _test_data_queue *self, uint8_t flags, struct ukevent *records,
+			 int num)
 {
 	uring_submit(&self->uring, REQUEST(IORING_OP_WRITE, self->q, .flags = flags,
 					   .addr = addr(records), .len = num * sizeof(*records)));
 	return uring_result(&self->uring);
 }
 
-static void start_read(FIXTURE_DATA(queue) *self, uint8_t flags)
+static void start_read(struct _test_data_queue *self, uint8_t flags)
 {
 	uring_submit(&self->uring, REQUEST(IORING_OP_READ, self->q, .flags = flags,
 					   .addr = addr(self->events), .len = sizeof(self->events)));

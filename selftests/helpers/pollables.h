@@ -282,22 +282,12 @@ static inline void specimen_forget(struct specimen *specimen)
 }
 
 /* Like EXPECT_TRUE, and names the kind of file. */
-#define EXPECT_OF(specimen, condition) do {		\
+#define EXPECT_OF(specimen, condition) ({		\
 	EXPECT_TRUE(condition)				\
 		TH_LOG("%s", (specimen)->kind->name);	\
-} while (0)
+})
 
-/* Defines a test whose body gets a new `file` of each kind in turn, and an empty queue `q`. */
-#define TEST_EACH_POLLABLE(name, rounds)						\
-	static void name##_with(struct __test_metadata *, struct specimen *, int, int);	\
-	TEST(name)									\
-	{										\
-		for_each_pollable(_metadata, rounds, name##_with);			\
-	}										\
-	static void name##_with(struct __test_metadata *_metadata,			\
-				struct specimen *file, int q, int round)
-
-static inline void for_each_pollable(struct __test_metadata *_metadata, int rounds,
+static inline void try_each_pollable(struct __test_metadata *_metadata, int rounds,
 				     void (*body)(struct __test_metadata *_metadata,
 						  struct specimen *file, int q, int round))
 {
@@ -310,5 +300,12 @@ static inline void for_each_pollable(struct __test_metadata *_metadata, int roun
 		specimen_forget(&file);
 	}
 }
+
+/* Defines a test whose body gets a new `file` of each kind in turn, and an empty queue `q`. */
+#define TEST_EACH_POLLABLE(name, rounds)						\
+	static void name##_with(struct __test_metadata *, struct specimen *, int, int);	\
+	TEST(name) { try_each_pollable(_metadata, rounds, name##_with); }		\
+	static void name##_with(struct __test_metadata *_metadata,			\
+				struct specimen *file, int q, int round)
 
 #endif

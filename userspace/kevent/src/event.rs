@@ -181,3 +181,26 @@ impl Fate {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Setting the clock needs root, which the tests of the device lack.
+    #[test]
+    fn a_set_clock_is_told_from_an_expiry() {
+        let kind = Kind::decode(&ukevent {
+            type_: KEVENT_TIMER,
+            event: KEVENT_TIMER_CLOCK_SET,
+            ..Default::default()
+        });
+        assert!(matches!(
+            kind,
+            Kind::Timer {
+                expirations: 0,
+                clock_set: true,
+                ..
+            }
+        ));
+    }
+}
