@@ -43,6 +43,19 @@ pub fn eventfd() -> io::Result<File> {
     unsafe { owned(libc::eventfd(0, libc::EFD_CLOEXEC)) }.map(File::from)
 }
 
+/// The end to read and the end to write. Neither blocks.
+pub fn pipe() -> io::Result<(OwnedFd, OwnedFd)> {
+    let mut ends = [-1; 2];
+    // SAFETY: `ends` is writable, and on success holds two new descriptors.
+    unsafe {
+        check(libc::pipe2(
+            ends.as_mut_ptr(),
+            libc::O_CLOEXEC | libc::O_NONBLOCK,
+        ))?;
+        Ok((owned(ends[0])?, owned(ends[1])?))
+    }
+}
+
 #[inline]
 pub fn write_byte(fd: RawFd, byte: u8) -> Result<()> {
     // SAFETY: `byte` is readable for one byte.
@@ -50,13 +63,13 @@ pub fn write_byte(fd: RawFd, byte: u8) -> Result<()> {
     Ok(())
 }
 
-/// Fails unless exactly `byte` is waiting in a non-blocking socket.
+/// Fails unless exactly `byte` is waiting in a non-blocking socket or pipe.
 #[inline]
 pub fn expect_byte(fd: RawFd, byte: u8) -> Result<()> {
     let mut got = [0; 2];
     // SAFETY: `got` is writable for its length.
     let len = check(unsafe { libc::read(fd, got.as_mut_ptr().cast(), got.len()) })
-        .context("an event for a socket with nothing to read")?;
+        .context("an event for a descriptor with nothing to read")?;
     ensure!(len == 1 && got[0] == byte, "an event came late");
     Ok(())
 }

@@ -2,6 +2,8 @@
 //! What was measured. It passes from one boot to the next as JSON.
 
 use std::collections::BTreeMap;
+use std::iter::Sum;
+use std::ops::{AddAssign, Neg};
 
 use serde::{Deserialize, Serialize};
 
@@ -31,14 +33,52 @@ impl Results {
 /// The cost of one operation.
 #[derive(Default, Serialize, Deserialize)]
 pub struct Figures {
-    /// What was taken off each figure in `instructions`.
+    /// The row's bare I/O, which most rows take off the counts below.
     pub bare_instructions: Option<f64>,
+    pub bare_atomics: Option<f64>,
     pub instructions: PerApi<f64>,
+    pub atomics: PerApi<f64>,
     pub syscalls: PerApi<f64>,
+    pub profiles: PerApi<Profile>,
     /// The median, with nothing taken off.
     pub nanoseconds: PerApi<f64>,
     /// kevent's time over that of the faster peer.
     pub time_ratio: Option<Quartiles>,
+}
+
+/// The cost of one operation, by function.
+pub type Profile = BTreeMap<String, Counts>;
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Counts {
+    pub instructions: f64,
+    pub atomics: f64,
+}
+
+impl AddAssign for Counts {
+    fn add_assign(&mut self, other: Self) {
+        self.instructions += other.instructions;
+        self.atomics += other.atomics;
+    }
+}
+
+impl Neg for Counts {
+    type Output = Self;
+
+    fn neg(self) -> Self {
+        Self {
+            instructions: -self.instructions,
+            atomics: -self.atomics,
+        }
+    }
+}
+
+impl Sum for Counts {
+    fn sum<I: Iterator<Item = Self>>(parts: I) -> Self {
+        let mut sum = Self::default();
+        parts.for_each(|part| sum += part);
+        sum
+    }
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]

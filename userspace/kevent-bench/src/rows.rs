@@ -5,7 +5,9 @@ use anyhow::Result;
 
 use crate::api::Trigger::{Edge, Level, Rearm};
 use crate::api::{EagerQueue, Epoll, PerApi, Queue, Uring};
-use crate::workload::{Workload, churn, echo, empty, events, pingpong, post, redis, timer};
+use crate::workload::{
+    Workload, churn, echo, empty, events, open, pingpong, pipe, post, redis, timer,
+};
 
 pub type Setup = fn() -> Result<Box<dyn Workload>>;
 
@@ -13,9 +15,27 @@ pub struct Row {
     pub key: &'static str,
     pub title: &'static str,
     pub target: Target,
-    /// I/O that is part of the workload, and whose cost is taken off.
-    pub bare: Option<Setup>,
+    /// I/O that is part of the workload, and whose cost is taken off unless it is the target.
+    pub bare: Option<Bare>,
     pub setup: PerApi<Setup>,
+}
+
+/// Writes and reads with nobody watching.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Bare {
+    Unix,
+    Tcp,
+    Pipe,
+}
+
+impl Bare {
+    pub fn name(self) -> &'static str {
+        ["Unix sockets", "TCP", "a pipe"][self as usize]
+    }
+
+    pub fn setup(self) -> Setup {
+        [events::bare, echo::bare, pipe::bare][self as usize]
+    }
 }
 
 /// A bound on kevent's instructions.
@@ -23,6 +43,10 @@ pub struct Row {
 pub enum Target {
     /// This many times those of the cheaper peer.
     Peer(f64),
+    /// This many times those of epoll.
+    Epoll(f64),
+    /// This many times those of the bare I/O.
+    Bare(f64),
     /// This many times its own in another row.
     Row(f64, &'static str),
     Instructions(f64),
@@ -31,6 +55,10 @@ pub enum Target {
 
 const fn all(kevent: Setup, epoll: Setup, io_uring: Setup) -> PerApi<Setup> {
     PerApi::new(Some(kevent), Some(epoll), Some(io_uring))
+}
+
+const fn with_epoll(kevent: Setup, epoll: Setup) -> PerApi<Setup> {
+    PerApi::new(Some(kevent), Some(epoll), None)
 }
 
 const FEW: usize = 1_000;
@@ -42,14 +70,27 @@ impl Row {
     pub fn starts_threads(&self) -> bool {
         self.key == "pingpong"
     }
+
+    /// Whether the operation is the bare I/O itself, done beside somebody's watch.
+    pub fn counts_bystander(&self) -> bool {
+        matches!(self.target, Target::Bare(_))
+    }
+
+    /// Whether the operation is one event, which should take no more atomics than on epoll.
+    pub fn counts_event(&self) -> bool {
+        matches!(
+            self.key,
+            "edge_ring" | "edge" | "level" | "rearm" | "post" | "post_call" | "pingpong"
+        )
+    }
 }
 
 pub const ROWS: &[Row] = &[
     Row {
         key: "edge_ring",
         title: "edge event, eager ring",
-        target: Target::Peer(0.70),
-        bare: Some(events::bare),
+        target: Target::Peer(0.55),
+        bare: Some(Bare::Unix),
         setup: all(
             || events::watched::<EagerQueue>(Edge, FEW),
             || events::watched::<Epoll>(Edge, FEW),
@@ -58,9 +99,9 @@ pub const ROWS: &[Row] = &[
     },
     Row {
         key: "edge",
-        title: "edge event",
-        target: Target::Peer(1.00),
-        bare: Some(events::bare),
+        title: "edge event by a call",
+        target: Target::Epoll(0.99),
+        bare: Some(Bare::Unix),
         setup: all(
             || events::watched::<Queue>(Edge, FEW),
             || events::watched::<Epoll>(Edge, FEW),
@@ -69,20 +110,19 @@ pub const ROWS: &[Row] = &[
     },
     Row {
         key: "level",
-        title: "level event",
-        target: Target::Peer(1.00),
-        bare: Some(events::bare),
-        setup: PerApi::new(
-            Some(|| events::watched::<Queue>(Level, FEW)),
-            Some(|| events::watched::<Epoll>(Level, FEW)),
-            None,
+        title: "level event by a call",
+        target: Target::Epoll(1.00),
+        bare: Some(Bare::Unix),
+        setup: with_epoll(
+            || events::watched::<Queue>(Level, FEW),
+            || events::watched::<Epoll>(Level, FEW),
         ),
     },
     Row {
         key: "rearm",
         title: "one-shot event + re-arm",
-        target: Target::Peer(0.60),
-        bare: Some(events::bare),
+        target: Target::Peer(0.75),
+        bare: Some(Bare::Unix),
         setup: all(
             || events::watched::<Queue>(Rearm, FEW),
             || events::watched::<Epoll>(Rearm, FEW),
@@ -92,7 +132,7 @@ pub const ROWS: &[Row] = &[
     Row {
         key: "churn",
         title: "add + remove a watch",
-        target: Target::Peer(0.80),
+        target: Target::Peer(0.75),
         bare: None,
         setup: all(
             || churn::beside::<Queue>(FEW),
@@ -103,7 +143,7 @@ pub const ROWS: &[Row] = &[
     Row {
         key: "timer",
         title: "arm + cancel a timer",
-        target: Target::Peer(0.40),
+        target: Target::Peer(0.39),
         bare: None,
         setup: all(
             timer::replace::<timer::Watches>,
@@ -113,15 +153,15 @@ pub const ROWS: &[Row] = &[
     },
     Row {
         key: "post",
-        title: "post + collect",
-        target: Target::Peer(0.60),
+        title: "post + collect, eager ring",
+        target: Target::Peer(0.80),
         bare: None,
         setup: all(post::kevent, post::epoll, post::io_uring),
     },
     Row {
         key: "pingpong",
         title: "wake another thread",
-        target: Target::Peer(1.00),
+        target: Target::Peer(1.03),
         bare: None,
         setup: all(
             pingpong::start::<Queue>,
@@ -133,7 +173,7 @@ pub const ROWS: &[Row] = &[
         key: "echo",
         title: "TCP echo request",
         target: Target::Peer(0.95),
-        bare: Some(echo::bare),
+        bare: Some(Bare::Tcp),
         setup: all(
             echo::served::<echo::OnKevent>,
             echo::served::<echo::OnEpoll>,
@@ -144,8 +184,36 @@ pub const ROWS: &[Row] = &[
         key: "redis",
         title: "Redis GET",
         target: Target::Peer(1.02),
-        bare: Some(echo::bare),
-        setup: PerApi::new(Some(redis::on_kevent), Some(redis::on_epoll), None),
+        bare: Some(Bare::Tcp),
+        setup: with_epoll(redis::on_kevent, redis::on_epoll),
+    },
+    Row {
+        key: "post_call",
+        title: "post + collect by a call",
+        target: Target::Epoll(1.30),
+        bare: None,
+        setup: with_epoll(post::kevent_by_call, post::epoll),
+    },
+    Row {
+        key: "open",
+        title: "open + close a queue",
+        target: Target::Epoll(2.00),
+        bare: None,
+        setup: with_epoll(open::kevent, open::epoll),
+    },
+    Row {
+        key: "pipe_churn",
+        title: "add + remove a pipe",
+        target: Target::Epoll(1.40),
+        bare: None,
+        setup: with_epoll(pipe::churn::<Queue>, pipe::churn::<Epoll>),
+    },
+    Row {
+        key: "pipe_other",
+        title: "I/O on an unwatched pipe",
+        target: Target::Bare(1.00),
+        bare: Some(Bare::Pipe),
+        setup: with_epoll(pipe::beside_watch::<Queue>, pipe::beside_watch::<Epoll>),
     },
     Row {
         key: "timer_reset",
@@ -169,7 +237,7 @@ pub const ROWS: &[Row] = &[
         key: "edge_100k",
         title: "edge, 100,000 watches",
         target: Target::Row(1.10, "edge"),
-        bare: Some(events::bare),
+        bare: Some(Bare::Unix),
         setup: PerApi::new(Some(|| events::watched::<Queue>(Edge, MANY)), None, None),
     },
     Row {

@@ -16,7 +16,7 @@ pub use queue::{EagerQueue, Queue, record};
 pub use uring::Uring;
 
 /// The most events that one wait returns.
-const EVENTS: usize = 256;
+pub const EVENTS: usize = 256;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Api {

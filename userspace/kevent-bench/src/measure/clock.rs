@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
+use super::meter::{Meter, Reading};
 use crate::api::{Api, PerApi};
 use crate::results::Quartiles;
 use crate::rows::Setup;
@@ -20,15 +21,16 @@ const COUNTED: Duration = Duration::from_millis(60);
 /// Whether a loop of known length takes as many nanoseconds, time after time.
 #[cfg(target_arch = "x86_64")]
 pub fn counts_instructions() -> bool {
-    const TURNS: u64 = 2_000_000;
+    // Short enough that most trials see no tick.
+    const TURNS: u64 = 100_000;
 
-    let trials = (0..5).map(|_| {
+    let trials = (0..101).map(|_| {
         let start = Instant::now();
         // SAFETY: the loop changes only its own register and the flags.
         unsafe { std::arch::asm!("2: dec {0}", "jnz 2b", inout(reg) TURNS => _) };
         start.elapsed().as_nanos() as f64 / (2 * TURNS) as f64
     });
-    Quartiles::of(trials).is_some_and(|ratio| ratio.lower >= 1.0 && ratio.median < 1.005)
+    Quartiles::of(trials).is_some_and(|ratio| ratio.lower > 0.999 && ratio.median < 1.005)
 }
 
 #[cfg(not(target_arch = "x86_64"))]
@@ -40,8 +42,8 @@ fn warm_up(workload: &mut dyn Workload) -> Result<()> {
     (0..WARM_UP).try_for_each(|_| workload.round().map(drop))
 }
 
-/// The mean nanoseconds of an operation, over at least `length`.
-fn sample(workload: &mut dyn Workload, length: Duration) -> Result<f64> {
+/// The mean nanoseconds of an operation over at least `length`, and how many there were.
+fn sample(workload: &mut dyn Workload, length: Duration) -> Result<(f64, usize)> {
     let start = Instant::now();
     let (mut operations, mut rounds) = (0, 0);
     loop {
@@ -52,14 +54,28 @@ fn sample(workload: &mut dyn Workload, length: Duration) -> Result<f64> {
         }
         let elapsed = start.elapsed();
         if elapsed >= length {
-            return Ok(elapsed.as_nanos() as f64 / operations as f64);
+            return Ok((elapsed.as_nanos() as f64 / operations as f64, operations));
         }
     }
 }
 
-pub fn instructions(workload: &mut dyn Workload) -> Result<f64> {
+/// The instructions of an operation, and the meter's reading of the same rounds.
+pub fn instructions(
+    workload: &mut dyn Workload,
+    meter: Option<&Meter>,
+) -> Result<(f64, Option<Reading>)> {
     warm_up(workload)?;
-    sample(workload, COUNTED)
+    let mut mean = 0.0;
+    let mut work = || {
+        let operations;
+        (mean, operations) = sample(workload, COUNTED)?;
+        Ok(operations)
+    };
+    let reading = match meter {
+        Some(meter) => Some(meter.per_operation(work)?),
+        None => work().map(|_| None)?,
+    };
+    Ok((mean, reading))
 }
 
 /// Times the interfaces in alternating trials. Returns the median of each, and
@@ -76,7 +92,7 @@ pub fn race(setups: &PerApi<Setup>) -> Result<(PerApi<f64>, Option<Quartiles>)> 
     let mut trials = [PerApi::default(); TRIALS];
     for trial in &mut trials {
         for (api, workload) in &mut runners {
-            trial[*api] = Some(sample(&mut **workload, TRIAL)?);
+            trial[*api] = Some(sample(&mut **workload, TRIAL)?.0);
         }
         runners.rotate_left(1);
     }

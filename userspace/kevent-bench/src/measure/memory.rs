@@ -5,7 +5,7 @@ use std::fs;
 
 use anyhow::Result;
 
-use super::settle;
+use super::count::Counter;
 use crate::api::{Trigger, Watcher};
 use crate::os;
 
@@ -27,13 +27,13 @@ fn free_bytes() -> Result<f64> {
     Ok(pages * unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as f64)
 }
 
-pub fn of<W: Watcher>() -> Result<f64> {
+pub fn of<W: Watcher>(counter: &Counter) -> Result<f64> {
     let sockets = os::idle_sockets(WATCHES)?;
     let mut watcher = W::new(Trigger::Edge)?;
     // Watches that an earlier measurement is still freeing would hide ours.
-    (0..8).for_each(|_| settle());
+    (0..8).for_each(|_| counter.settle());
     let before = free_bytes()?;
     watcher.add(&sockets)?;
-    settle();
+    counter.settle();
     Ok((before - free_bytes()?) / WATCHES as f64)
 }

@@ -2,21 +2,28 @@
 //! Takes the measurements.
 
 mod clock;
+mod count;
 mod memory;
+mod meter;
 mod million;
+mod symbols;
 mod syscalls;
 mod threads;
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 use std::thread;
-use std::time::Duration;
 
 use anyhow::{Result, ensure};
+
+use count::Cost;
+pub use count::Counter;
+use symbols::Symbols;
 
 use crate::api::{Api, Epoll, Queue, Uring};
 use crate::os;
 use crate::results::Results;
-use crate::rows::{ROWS, Row, Setup};
+use crate::rows::{Bare, ROWS, Row};
 
 const MEMORY: &str = "memory";
 const MILLION: &str = "million";
@@ -26,34 +33,6 @@ const THREADS: &str = "threads";
 pub fn keys() -> impl Iterator<Item = &'static str> {
     let rows = ROWS.iter().map(|row| row.key);
     rows.chain([MEMORY, MILLION, THREADS])
-}
-
-/// Lets the kernel finish freeing what the last measurement left.
-fn settle() {
-    thread::sleep(Duration::from_millis(250));
-}
-
-/// The counts for one operation.
-#[derive(Clone, Copy, Default)]
-struct Cost {
-    instructions: Option<f64>,
-    syscalls: f64,
-}
-
-impl Cost {
-    /// What an operation of a workload costs above `bare`.
-    fn of(setup: Setup, bare: Self, icount: bool) -> Result<Self> {
-        let mut workload = setup()?;
-        settle();
-        let instructions = icount.then(|| clock::instructions(&mut *workload));
-        let instructions = instructions.transpose()?;
-        let syscalls = syscalls::per_operation(&mut *workload)?;
-        Ok(Self {
-            instructions: instructions.map(|all| all - bare.instructions.unwrap_or(0.0)),
-            // The clients of a server are not traced in the first place.
-            syscalls: syscalls - workload.server().map_or(bare.syscalls, |_| 0.0),
-        })
-    }
 }
 
 pub struct Run {
@@ -102,31 +81,26 @@ impl Run {
 
     /// Counts. If `module` is given it is loaded only when kevent's turn comes,
     /// so whatever it costs the rest of the kernel is charged to kevent.
-    pub fn count(&mut self, module: Option<&Path>) -> Result<()> {
-        let icount = clock::counts_instructions();
-        if !icount {
-            eprintln!("kevent-bench: this clock does not count instructions; leaving them out");
-        }
-        let mut later = Vec::new();
-        for row in self.rows() {
-            let measure = |setup| Cost::of(setup, Cost::default(), icount);
-            let bare = match row.bare {
-                Some(setup) => self.attempt(row.key, "bare I/O", || measure(setup)),
-                None => Some(Cost::default()),
-            };
-            let Some(bare) = bare else { continue };
-            self.results.row(row.key).bare_instructions = bare.instructions;
-            for api in Api::ALL {
-                if api == Api::Kevent || row.starts_threads() {
-                    later.push((row, api, bare));
-                } else {
-                    self.count_row(row, api, bare, icount);
+    pub fn count(&mut self, counter: &Counter, module: Option<&Path>, profile: bool) -> Result<()> {
+        let rows = self.rows();
+        let bare = self.count_bare(&rows, counter);
+        let turns = rows.iter().flat_map(|&row| Api::ALL.map(|api| (row, api)));
+        let (late, early) =
+            turns.partition::<Vec<_>, _>(|(row, api)| *api == Api::Kevent || row.starts_threads());
+        let mut readings = Vec::new();
+        for (module, turns) in [(None, early), (module, late)] {
+            module.map(os::load_module).transpose()?;
+            for (row, api) in turns {
+                if let Some(cost) = self.count_row(row, api, counter, &bare) {
+                    readings.extend(cost.reading.map(|reading| (row, api, reading)));
                 }
             }
         }
-        module.map(os::load_module).transpose()?;
-        for (row, api, bare) in later {
-            self.count_row(row, api, bare, icount);
+        if profile {
+            let symbols = Symbols::read()?;
+            for (row, api, reading) in readings {
+                self.results.row(row.key).profiles[api] = Some(symbols.by_function(&reading));
+            }
         }
         if self.wants(MEMORY) {
             let meters = [
@@ -135,7 +109,7 @@ impl Run {
                 memory::of::<Uring>,
             ];
             for (api, meter) in Api::ALL.into_iter().zip(meters) {
-                self.results.watch_bytes[api] = self.attempt(MEMORY, api.name(), meter);
+                self.results.watch_bytes[api] = self.attempt(MEMORY, api.name(), || meter(counter));
             }
         }
         if self.wants(MILLION) {
@@ -144,19 +118,44 @@ impl Run {
         Ok(())
     }
 
-    fn count_row(&mut self, row: &Row, api: Api, bare: Cost, icount: bool) {
-        let Some(setup) = row.setup[api] else { return };
-        if let Some(cost) = self.attempt(row.key, api.name(), || Cost::of(setup, bare, icount)) {
-            let figures = self.results.row(row.key);
-            figures.instructions[api] = cost.instructions;
-            figures.syscalls[api] = Some(cost.syscalls);
-        }
+    /// Each kind of bare I/O is counted once, for all the rows that have it.
+    fn count_bare(&mut self, rows: &[&Row], counter: &Counter) -> BTreeMap<Bare, Cost> {
+        let kinds = BTreeSet::from_iter(rows.iter().filter_map(|row| row.bare));
+        let count = |kind: Bare| {
+            let cost = self.attempt("bare I/O", kind.name(), || counter.cost(kind.setup(), None));
+            Some((kind, cost?))
+        };
+        kinds.into_iter().filter_map(count).collect()
+    }
+
+    fn count_row(
+        &mut self,
+        row: &Row,
+        api: Api,
+        counter: &Counter,
+        bare: &BTreeMap<Bare, Cost>,
+    ) -> Option<Cost> {
+        let setup = row.setup[api]?;
+        let bare = match row.bare {
+            Some(kind) => Some(bare.get(&kind)?),
+            None => None,
+        };
+        let taken_off = bare.filter(|_| !row.counts_bystander());
+        let cost = self.attempt(row.key, api.name(), || counter.cost(setup, taken_off))?;
+        let figures = self.results.row(row.key);
+        figures.bare_instructions = bare.and_then(|bare| bare.instructions);
+        figures.bare_atomics = bare.and_then(Cost::atomics);
+        figures.instructions[api] = cost.instructions;
+        figures.atomics[api] = cost.atomics();
+        figures.syscalls[api] = Some(cost.syscalls);
+        Some(cost)
     }
 
     pub fn time(&mut self) -> Result<()> {
         self.results.cpus = thread::available_parallelism()?.get();
         for row in self.rows() {
-            if Api::PEERS.iter().all(|&api| row.setup[api].is_none()) {
+            // A race would have kevent's watch in place during the peer's trials too.
+            if row.counts_bystander() || Api::PEERS.iter().all(|&api| row.setup[api].is_none()) {
                 continue;
             }
             if let Some(times) = self.attempt(row.key, "time", || clock::race(&row.setup)) {

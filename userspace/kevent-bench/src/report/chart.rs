@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 //! The instruction counts as an SVG bar chart.
 
-use super::contests;
+use super::ratio::{contests, ratio};
 use super::table::whole;
 use crate::api::Api;
 use crate::results::Results;
@@ -35,13 +35,14 @@ pub fn chart(results: &Results) -> String {
         WIDTH - 16,
         57,
         &format!("{END} font-size=\"11\""),
-        "kevent / cheaper peer",
+        "kevent / the row's peer",
     );
     for api in Api::ALL {
         body += &bar(LEFT + 90 * api as usize, 47, 18, api, api.name());
     }
     let mut y = TOP;
-    for (row, counts) in contests(results) {
+    for (row, figures) in contests(results) {
+        let counts = &figures.instructions;
         let bars = Vec::from_iter(
             Api::ALL
                 .into_iter()
@@ -54,8 +55,8 @@ pub fn chart(results: &Results) -> String {
             let length = (count / most * LONGEST).round() as usize;
             body += &bar(LEFT, y + line * BAR, length, api, &whole(count));
         }
-        if let Some((kevent, (_, peer))) = counts[Api::Kevent].zip(counts.best_peer()) {
-            body += &text(WIDTH - 16, middle, END, &format!("{:.2}", kevent / peer));
+        if let Some(ratio) = ratio(results, row) {
+            body += &text(WIDTH - 16, middle, END, &format!("{:.2}", ratio.value));
         }
         y += ROW - (3 - bars.len()) * BAR;
     }

@@ -4,7 +4,7 @@
 use std::fmt;
 
 pub fn decimal(figure: f64) -> String {
-    format!("{figure:.2}")
+    format!("{figure:.2}").replace("-0.00", "0.00")
 }
 
 /// Rounded, with commas between the thousands.

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 //! One user event is posted by a call that any thread could make, and then
-//! collected in the cheapest way.
+//! collected: in the cheapest way, or by a second call.
 
 use std::io::Write;
 use std::os::fd::AsRawFd;
@@ -13,7 +13,7 @@ use io_uring::types::Fd;
 use kevent::sys::*;
 
 use super::{Workload, one_by_one};
-use crate::api::{EagerQueue, Epoll, Trigger, Uring, Watcher, record};
+use crate::api::{EVENTS, EagerQueue, Epoll, Queue, Trigger, Uring, Watcher, record};
 use crate::os;
 
 const LOST: &str = "a posted event did not arrive";
@@ -28,6 +28,25 @@ pub fn kevent() -> Result<Box<dyn Workload>> {
         queue.control(KEVENT_CTL_POST, &mut post)?;
         let word = ring.pop().map(|event| event.ret_data[0]);
         ensure!(word == Some(post[0].ext[0] as u32), LOST);
+        Ok(())
+    }))
+}
+
+pub fn kevent_by_call() -> Result<Box<dyn Workload>> {
+    let queue = Queue::open()?;
+    let mut post = [record(KEVENT_USER, 1)];
+    queue.control(KEVENT_CTL_ADD, &mut post)?;
+    post[0].event = 1;
+    let mut events = [ukevent::default(); EVENTS];
+    Ok(one_by_one(move || {
+        post[0].ext[0] += 1;
+        queue.control(KEVENT_CTL_POST, &mut post)?;
+        // SAFETY: user events lend no buffer.
+        let count = unsafe { Queue::exchange(queue.fd(), &mut [], 0, &mut events, 0) }?;
+        ensure!(
+            count == 1 && events[0].ret_data[0] == post[0].ext[0] as u32,
+            LOST
+        );
         Ok(())
     }))
 }

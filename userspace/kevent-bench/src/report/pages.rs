@@ -1,0 +1,48 @@
+// SPDX-License-Identifier: MIT OR Apache-2.0
+//! Puts the results into the manual and the README, between marks.
+
+use anyhow::{Context, Result};
+
+use super::ratio::{contests, ratio};
+use super::table::whole;
+use super::tables;
+use crate::api::Api;
+use crate::results::Results;
+
+fn replace(page: &str, [begin, end]: [&str; 2], text: &str) -> Result<String> {
+    let marked = page
+        .split_once(begin)
+        .and_then(|(before, rest)| Some((before, rest.split_once(end)?.1)));
+    let (before, after) = marked.with_context(|| format!("the page lacks {begin:?} or {end:?}"))?;
+    Ok(format!("{before}{begin}\n{text}\n{end}{after}"))
+}
+
+/// `page`, with every table.
+pub fn manual(page: &str, results: &Results) -> Result<String> {
+    let marks = [".. `make bench DOCS=1` writes from here\n", ".. to here\n"];
+    replace(page, marks, &tables(results))
+}
+
+/// `page`, with the ratios from best to worst.
+pub fn readme(page: &str, results: &Results) -> Result<String> {
+    let rated =
+        contests(results).filter_map(|(row, figures)| Some((ratio(results, row)?, row, figures)));
+    let mut rated = Vec::from_iter(rated);
+    rated.sort_by(|a, b| a.0.value.total_cmp(&b.0.value));
+    let mut table = String::from(
+        "| Operation | Ratio of instructions | Against | Atomics, kevent / epoll |\n|---|---|---|---|\n",
+    );
+    for (ratio, row, figures) in rated {
+        let [kevent, epoll] =
+            [Api::Kevent, Api::Epoll].map(|api| figures.atomics[api].map_or("?".into(), whole));
+        table += &format!(
+            "| {} | {:.2} | {} | {kevent} / {epoll} |\n",
+            row.title, ratio.value, ratio.against
+        );
+    }
+    let marks = [
+        "<!-- `make bench DOCS=1` writes from here -->\n",
+        "<!-- to here -->\n",
+    ];
+    replace(page, marks, &table)
+}

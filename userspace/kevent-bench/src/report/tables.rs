@@ -1,0 +1,147 @@
+// SPDX-License-Identifier: MIT OR Apache-2.0
+//! The tables of results, and the verdict on each target.
+
+use super::ratio::{measured, ratio};
+use super::table::{Table, decimal, whole};
+use crate::api::{Api, PerApi};
+use crate::results::Results;
+use crate::rows::Target;
+
+/// A socket watch should take less kernel memory than this.
+const WATCH_BYTES: f64 = 256.0;
+/// The pairs of threads with which kevent should pass as many events as epoll.
+const CONTENDED_PAIRS: usize = 2;
+/// What ticks and a batch's one call can add to an operation's atomics.
+const STRAY_ATOMICS: f64 = 0.05;
+
+pub const ALL: [fn(&Results) -> Table; 6] = [instructions, atomics, syscalls, time, threads, size];
+
+fn each(figures: &PerApi<f64>, show: fn(f64) -> String) -> [Option<String>; 3] {
+    Api::ALL.map(|api| figures[api].map(show))
+}
+
+fn verdict(met: bool) -> String {
+    if met { "met" } else { "MISSED" }.into()
+}
+
+fn instructions(results: &Results) -> Table {
+    let mut table = Table::new(
+        "Guest instructions per operation",
+        "Row|kevent|epoll|io_uring|Bare I/O|Ratio|Against|Target|Result",
+    );
+    for (row, figures) in measured(results) {
+        let counts = &figures.instructions;
+        let Some(kevent) = counts[Api::Kevent] else {
+            continue;
+        };
+        let ratio = ratio(results, row);
+        let (target, met) = match row.target {
+            Target::Peer(limit)
+            | Target::Epoll(limit)
+            | Target::Bare(limit)
+            | Target::Row(limit, _) => (Some(decimal(limit)), ratio.map(|it| it.value <= limit)),
+            Target::Instructions(limit) => (Some(format!("{limit} in all")), Some(kevent <= limit)),
+            Target::None => (None, None),
+        };
+        let rest = [
+            figures.bare_instructions.map(whole),
+            ratio.map(|ratio| format!("{:.3}", ratio.value)),
+            ratio.map(|ratio| ratio.against.into()),
+            target,
+            met.map(verdict),
+        ];
+        table.row(row.key, each(counts, whole).into_iter().chain(rest));
+    }
+    table
+}
+
+fn atomics(results: &Results) -> Table {
+    let mut table = Table::new(
+        "Atomic instructions per operation",
+        "Row|kevent|epoll|io_uring|Bare I/O|At most epoll's",
+    );
+    for (row, figures) in measured(results) {
+        let counts = &figures.atomics;
+        let judged = counts[Api::Kevent]
+            .zip(counts[Api::Epoll])
+            .filter(|_| row.counts_event());
+        let rest = [
+            figures.bare_atomics.map(decimal),
+            judged.map(|(kevent, epoll)| verdict(kevent <= epoll + STRAY_ATOMICS)),
+        ];
+        table.row(row.key, each(counts, decimal).into_iter().chain(rest));
+    }
+    table
+}
+
+fn syscalls(results: &Results) -> Table {
+    let mut table = Table::new("System calls per operation", "Row|kevent|epoll|io_uring");
+    for (row, figures) in measured(results) {
+        table.row(row.key, each(&figures.syscalls, decimal));
+    }
+    table
+}
+
+fn time(results: &Results) -> Table {
+    let mut table = Table::new(
+        format!(
+            "Wall-clock nanoseconds per operation on {} CPUs, I/O included",
+            results.cpus
+        ),
+        "Row|kevent|epoll|io_uring|Ratio|Quartiles",
+    );
+    for (row, figures) in measured(results) {
+        let ratio = [
+            figures.time_ratio.map(|ratio| decimal(ratio.median)),
+            figures
+                .time_ratio
+                .map(|ratio| format!("{:.2} to {:.2}", ratio.lower, ratio.upper)),
+        ];
+        table.row(
+            row.key,
+            each(&figures.nanoseconds, whole).into_iter().chain(ratio),
+        );
+    }
+    table
+}
+
+fn threads(results: &Results) -> Table {
+    let mut table = Table::new(
+        format!(
+            "Events a second on {} CPUs, where more is better",
+            results.cpus
+        ),
+        "Threads|kevent|epoll|Ratio|Target|Result",
+    );
+    for (&pairs, rates) in &results.throughput {
+        let both = rates[Api::Kevent].zip(rates[Api::Epoll]);
+        let ratio = both.map(|(kevent, epoll)| kevent / epoll);
+        let judged = ratio.filter(|_| pairs == CONTENDED_PAIRS);
+        let cells = [
+            rates[Api::Kevent].map(whole),
+            rates[Api::Epoll].map(whole),
+            ratio.map(|ratio| format!("{ratio:.3}")),
+            judged.map(|_| "at least 1.00".into()),
+            judged.map(|ratio| verdict(ratio >= 1.0)),
+        ];
+        table.row(&format!("{pairs} posting + {pairs} collecting"), cells);
+    }
+    table
+}
+
+fn size(results: &Results) -> Table {
+    let mut table = Table::new("Size", "Measurement|kevent|epoll|io_uring|Target|Result");
+    let judged = results.watch_bytes[Api::Kevent];
+    let rest = [
+        judged.map(|_| format!("under {WATCH_BYTES}")),
+        judged.map(|bytes| verdict(bytes.round() < WATCH_BYTES)),
+    ];
+    let bytes = each(&results.watch_bytes, whole);
+    table.row("Bytes per socket watch", bytes.into_iter().chain(rest));
+    let timers = results.timers_fired.map(|timers| whole(timers as f64));
+    table.row(
+        "Timers armed at once, each fired once",
+        [timers, None, None, None, None],
+    );
+    table
+}
