@@ -22,6 +22,8 @@ pub struct Results {
     pub timers_fired: Option<u64>,
     /// Events a second, by the number of producers and of consumers.
     pub throughput: BTreeMap<usize, PerApi<f64>>,
+    /// The part of the time for which the CPUs ran, around those trials.
+    pub cpu_share: Option<f64>,
 }
 
 impl Results {
@@ -32,6 +34,7 @@ impl Results {
 
 /// The cost of one operation.
 #[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
 pub struct Figures {
     /// The row's bare I/O, which most rows take off the counts below.
     pub bare_instructions: Option<f64>,

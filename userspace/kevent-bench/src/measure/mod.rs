@@ -6,6 +6,7 @@ mod count;
 mod memory;
 mod meter;
 mod million;
+mod share;
 mod symbols;
 mod syscalls;
 mod threads;
@@ -28,6 +29,7 @@ use crate::rows::{Bare, ROWS, Row};
 const MEMORY: &str = "memory";
 const MILLION: &str = "million";
 const THREADS: &str = "threads";
+const THREADS_AT_MOST: usize = 4;
 
 /// The name of everything that can be measured.
 pub fn keys() -> impl Iterator<Item = &'static str> {
@@ -164,13 +166,23 @@ impl Run {
             }
         }
         if self.wants(THREADS) {
+            self.sample_share();
             for pairs in [1, 2] {
                 let of = format!("{pairs} + {pairs}");
                 if let Some(rates) = self.attempt(THREADS, &of, || threads::throughput(pairs)) {
                     self.results.throughput.insert(pairs, rates);
                 }
+                self.sample_share();
             }
         }
         Ok(())
+    }
+
+    /// Keeps the lowest share that was seen.
+    fn sample_share(&mut self) {
+        let cpus = self.results.cpus.min(THREADS_AT_MOST);
+        let share = self.attempt(THREADS, "the CPUs' share", || share::sample(cpus));
+        let seen = share.into_iter().chain(self.results.cpu_share);
+        self.results.cpu_share = seen.reduce(f64::min);
     }
 }

@@ -4,7 +4,6 @@
 use anyhow::{Context, Result};
 
 use super::ratio::{contests, ratio};
-use super::table::whole;
 use super::tables;
 use crate::api::Api;
 use crate::results::Results;
@@ -33,8 +32,8 @@ pub fn readme(page: &str, results: &Results) -> Result<String> {
         "| Operation | Ratio of instructions | Against | Atomics, kevent / epoll |\n|---|---|---|---|\n",
     );
     for (ratio, row, figures) in rated {
-        let [kevent, epoll] =
-            [Api::Kevent, Api::Epoll].map(|api| figures.atomics[api].map_or("?".into(), whole));
+        let [kevent, epoll] = [Api::Kevent, Api::Epoll]
+            .map(|api| figures.atomics[api].map_or("?".into(), |count| format!("{count:.1}")));
         table += &format!(
             "| {} | {:.2} | {} | {kevent} / {epoll} |\n",
             row.title, ratio.value, ratio.against

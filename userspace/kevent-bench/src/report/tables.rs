@@ -11,6 +11,8 @@ use crate::rows::Target;
 const WATCH_BYTES: f64 = 256.0;
 /// The pairs of threads with which kevent should pass as many events as epoll.
 const CONTENDED_PAIRS: usize = 2;
+/// With less of the CPUs' time than this, threads hardly contend.
+const FAIR_SHARE: f64 = 0.85;
 /// What ticks and a batch's one call can add to an operation's atomics.
 const STRAY_ATOMICS: f64 = 0.05;
 
@@ -106,10 +108,12 @@ fn time(results: &Results) -> Table {
 }
 
 fn threads(results: &Results) -> Table {
+    let share = results.cpu_share.unwrap_or(0.0);
     let mut table = Table::new(
         format!(
-            "Events a second on {} CPUs, where more is better",
-            results.cpus
+            "Events a second on {} CPUs that ran {:.0}% of the time (more is better)",
+            results.cpus,
+            share * 100.0
         ),
         "Threads|kevent|epoll|Ratio|Target|Result",
     );
@@ -122,7 +126,13 @@ fn threads(results: &Results) -> Table {
             rates[Api::Epoll].map(whole),
             ratio.map(|ratio| format!("{ratio:.3}")),
             judged.map(|_| "at least 1.00".into()),
-            judged.map(|ratio| verdict(ratio >= 1.0)),
+            judged.map(|ratio| {
+                if share < FAIR_SHARE {
+                    "host busy".into()
+                } else {
+                    verdict(ratio >= 1.0)
+                }
+            }),
         ];
         table.row(&format!("{pairs} posting + {pairs} collecting"), cells);
     }
