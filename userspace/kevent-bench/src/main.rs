@@ -45,6 +45,9 @@ enum Command {
     /// Print saved results.
     Report {
         results: PathBuf,
+        /// Say where they were measured, after the kernel's release.
+        #[arg(long, value_name = "TEXT")]
+        machine: Option<String>,
         /// Write the instructions and atomics as JSON.
         #[arg(long, value_name = "FILE")]
         json: Option<PathBuf>,
@@ -121,12 +124,16 @@ fn main() -> Result<()> {
         Command::Check(_) => Ok(()),
         Command::Report {
             results,
+            machine,
             json,
             chart,
             manual,
             readme,
         } => {
-            let results = read(&results)?;
+            let results = Results {
+                machine,
+                ..read(&results)?
+            };
             print!("{}", report::text(&results));
             if let Some(path) = json {
                 write(&path, report::json(&results)?)?;

@@ -7,12 +7,14 @@ use std::ops::{AddAssign, Neg};
 
 use serde::{Deserialize, Serialize};
 
-use crate::api::PerApi;
+use crate::api::{Api, PerApi};
 
 #[derive(Default, Serialize, Deserialize)]
 pub struct Results {
     /// The kernel's release.
     pub kernel: String,
+    /// The emulator and the hardware, where the report was told them.
+    pub machine: Option<String>,
     /// The CPUs on which time was measured.
     pub cpus: usize,
     pub rows: BTreeMap<String, Figures>,
@@ -27,6 +29,12 @@ pub struct Results {
 }
 
 impl Results {
+    /// kevent's events a second over epoll's, with `pairs` pairs of threads.
+    pub fn throughput_ratio(&self, pairs: usize) -> Option<f64> {
+        let rates = self.throughput.get(&pairs)?;
+        Some(rates[Api::Kevent]? / rates[Api::Epoll]?)
+    }
+
     pub fn row(&mut self, key: &str) -> &mut Figures {
         self.rows.entry(key.to_owned()).or_default()
     }
@@ -47,6 +55,8 @@ pub struct Figures {
     pub nanoseconds: PerApi<f64>,
     /// kevent's time over that of the faster peer.
     pub time_ratio: Option<Quartiles>,
+    /// The part of the time for which the CPUs ran, around those trials.
+    pub cpu_share: Option<f64>,
 }
 
 /// The cost of one operation, by function.

@@ -192,7 +192,7 @@ pub const ROWS: &[Row] = &[
         title: "post + collect by a call",
         target: Target::Epoll(1.30),
         bare: None,
-        setup: with_epoll(post::kevent_by_call, post::epoll),
+        setup: with_epoll(|| post::kevent_by_call(1), post::epoll),
     },
     Row {
         key: "open",
@@ -206,7 +206,14 @@ pub const ROWS: &[Row] = &[
         title: "add + remove a pipe",
         target: Target::Epoll(1.40),
         bare: None,
-        setup: with_epoll(pipe::churn::<Queue>, pipe::churn::<Epoll>),
+        setup: with_epoll(|| pipe::churn::<Queue>(1), || pipe::churn::<Epoll>(1)),
+    },
+    Row {
+        key: "pipe_first",
+        title: "add + remove the only pipe",
+        target: Target::Epoll(1.40),
+        bare: None,
+        setup: with_epoll(|| pipe::churn::<Queue>(0), || pipe::churn::<Epoll>(0)),
     },
     Row {
         key: "pipe_other",
@@ -235,16 +242,23 @@ pub const ROWS: &[Row] = &[
     },
     Row {
         key: "edge_100k",
-        title: "edge, 100,000 watches",
+        title: "edge event among 100,000 watches",
         target: Target::Row(1.10, "edge"),
         bare: Some(Bare::Unix),
         setup: PerApi::new(Some(|| events::watched::<Queue>(Edge, MANY)), None, None),
     },
     Row {
         key: "churn_100k",
-        title: "churn, 100,000 watches",
+        title: "add + remove among 100,000 watches",
         target: Target::Row(1.10, "churn"),
         bare: None,
         setup: PerApi::new(Some(|| churn::beside::<Queue>(MANY)), None, None),
+    },
+    Row {
+        key: "post_100k",
+        title: "post + collect among 100,000 watches",
+        target: Target::Row(1.10, "post_call"),
+        bare: None,
+        setup: PerApi::new(Some(|| post::kevent_by_call(MANY)), None, None),
     },
 ];

@@ -4,9 +4,9 @@
 
 bench_workloads_make_the_calls_that_they_claim() {
 	local row tables
-	tables=$(kevent-bench count post post_call open pipe_churn pipe_other)
+	tables=$(kevent-bench count post post_call open pipe_churn pipe_first pipe_other)
 	matches $'\npost +1.00 +2.00 +1.00\n' "$tables"
-	for row in post_call open pipe_churn pipe_other; do
+	for row in post_call open pipe_churn pipe_first pipe_other; do
 		matches $'\n'"$row +2.00 +2.00"$'\n' "$tables"
 	done
 }

@@ -26,6 +26,9 @@ bench_judges_atomics_threads_and_size() {
 bench_gives_no_verdict_on_threads_of_a_busy_host() {
 	sed 's/"cpu_share": 0.99/"cpu_share": 0.5/' "$top/userspace/kevent-bench/tests/results.json" >busy
 	matches 'ran 50% of the time.* at least 1.00 +host busy' "$(kevent-bench report busy)"
+	cp "$top/README.md" .
+	kevent-bench report busy --readme README.md
+	same 0 "$(grep -c "times epoll's events a second" README.md)"
 }
 
 bench_json_has_the_released_keys_and_the_atomics() {
@@ -40,12 +43,15 @@ bench_json_has_the_released_keys_and_the_atomics() {
 bench_rewrites_only_the_figures_in_the_pages() {
 	local page between='/writes from here/,/to here/d'
 	cp "$top/README.md" "$top/Documentation/benchmark.rst" .
-	report --manual benchmark.rst --readme README.md --chart chart.svg
+	report --machine 'on an abacus' --manual benchmark.rst --readme README.md --chart chart.svg
 	for page in README.md Documentation/benchmark.rst; do
 		same "$(sed "$between" "$top/$page")" "$(sed "$between" "${page##*/}")"
 	done
-	grep -F 'Measured on Linux 1.2.3.' benchmark.rst
+	grep -F 'Measured on Linux 1.2.3, on an abacus.' benchmark.rst
 	grep -F '| 0.55 | io_uring | 2.0 / 4.0 |' README.md
+	grep -F 'at most 1.00 times its instructions' README.md
+	grep -F 'takes 256 bytes of kernel memory, and 216 on epoll' README.md
+	grep -F "pass 0.90 times epoll's events a second" README.md
 	grep -F '>1.05<' chart.svg
 }
 

@@ -155,34 +155,31 @@ impl Run {
 
     pub fn time(&mut self) -> Result<()> {
         self.results.cpus = thread::available_parallelism()?.get();
+        let cpus = self.results.cpus.min(THREADS_AT_MOST);
         for row in self.rows() {
             // A race would have kevent's watch in place during the peer's trials too.
             if row.counts_bystander() || Api::PEERS.iter().all(|&api| row.setup[api].is_none()) {
                 continue;
             }
-            if let Some(times) = self.attempt(row.key, "time", || clock::race(&row.setup)) {
+            let used = if row.starts_threads() { cpus.min(2) } else { 1 };
+            let race = || share::around(used, || clock::race(&row.setup));
+            if let Some((times, share)) = self.attempt(row.key, "time", race) {
                 let figures = self.results.row(row.key);
                 (figures.nanoseconds, figures.time_ratio) = times;
+                figures.cpu_share = Some(share);
             }
         }
         if self.wants(THREADS) {
-            self.sample_share();
             for pairs in [1, 2] {
                 let of = format!("{pairs} + {pairs}");
-                if let Some(rates) = self.attempt(THREADS, &of, || threads::throughput(pairs)) {
+                let trials = || share::around(cpus, || threads::throughput(pairs));
+                if let Some((rates, share)) = self.attempt(THREADS, &of, trials) {
                     self.results.throughput.insert(pairs, rates);
+                    let lowest = self.results.cpu_share.get_or_insert(share);
+                    *lowest = lowest.min(share);
                 }
-                self.sample_share();
             }
         }
         Ok(())
-    }
-
-    /// Keeps the lowest share that was seen.
-    fn sample_share(&mut self) {
-        let cpus = self.results.cpus.min(THREADS_AT_MOST);
-        let share = self.attempt(THREADS, "the CPUs' share", || share::sample(cpus));
-        let seen = share.into_iter().chain(self.results.cpu_share);
-        self.results.cpu_share = seen.reduce(f64::min);
     }
 }

@@ -13,8 +13,7 @@ const SAMPLE: Duration = Duration::from_millis(200);
 /// A longer pause between two looks at the clock is more than an interrupt.
 const PAUSE: Duration = Duration::from_millis(1);
 
-fn spin(cpu: usize, start: Instant) -> Result<Duration> {
-    os::pin(Some(cpu))?;
+fn spin(start: Instant) -> Duration {
     let (mut ran, mut last) = (Duration::ZERO, start.elapsed());
     while last < SAMPLE {
         let now = start.elapsed();
@@ -23,18 +22,30 @@ fn spin(cpu: usize, start: Instant) -> Result<Duration> {
         }
         last = now;
     }
-    Ok(ran)
+    ran
 }
 
 /// The part of a short time for which a spinning thread on each of `cpus` runs.
-pub fn sample(cpus: usize) -> Result<f64> {
+fn sample(cpus: usize) -> Result<f64> {
     let start = Instant::now();
+    if cpus == 1 {
+        // A second thread would make libc's calls dearer in the rows that follow.
+        return Ok(spin(start).div_duration_f64(SAMPLE));
+    }
+    let pinned = |cpu| Ok(os::pin(Some(cpu)).map(|()| spin(start))?);
     let ran = thread::scope(|scope| {
-        let threads = Vec::from_iter((0..cpus).map(|cpu| scope.spawn(move || spin(cpu, start))));
+        let threads = Vec::from_iter((0..cpus).map(|cpu| scope.spawn(move || pinned(cpu))));
         let joined = threads.into_iter().map(|thread| thread.join());
         joined
             .map(|ran| ran.map_err(|_| anyhow!("a thread died"))?)
             .sum::<Result<Duration>>()
     })?;
     Ok(ran.div_duration_f64(SAMPLE) / cpus as f64)
+}
+
+/// What `measure` returns, and the lower of the shares before and after it.
+pub fn around<T>(cpus: usize, measure: impl FnOnce() -> Result<T>) -> Result<(T, f64)> {
+    let before = sample(cpus)?;
+    let measured = measure()?;
+    Ok((measured, before.min(sample(cpus)?)))
 }

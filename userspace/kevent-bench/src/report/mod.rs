@@ -20,7 +20,13 @@ use crate::results::Results;
 /// Every table that has figures, in reStructuredText.
 fn tables(results: &Results) -> String {
     let tables = tables::ALL.map(|table| table(results).to_string());
-    format!("Measured on Linux {}.\n{}", results.kernel, tables.concat())
+    let machine = results.machine.as_ref();
+    let machine = machine.map_or(String::new(), |machine| format!(", {machine}"));
+    format!(
+        "Measured on Linux {}{machine}.\n{}",
+        results.kernel,
+        tables.concat()
+    )
 }
 
 /// All that was measured, for a terminal.

@@ -3,10 +3,13 @@
 
 use anyhow::{Context, Result};
 
-use super::ratio::{contests, ratio};
+use super::ratio::{contests, measured, ratio};
+use super::table::whole;
 use super::tables;
+use super::tables::{CONTENDED_PAIRS, host_was_busy};
 use crate::api::Api;
 use crate::results::Results;
+use crate::rows::Target;
 
 fn replace(page: &str, [begin, end]: [&str; 2], text: &str) -> Result<String> {
     let marked = page
@@ -20,6 +23,29 @@ fn replace(page: &str, [begin, end]: [&str; 2], text: &str) -> Result<String> {
 pub fn manual(page: &str, results: &Results) -> Result<String> {
     let marks = [".. `make bench DOCS=1` writes from here\n", ".. to here\n"];
     replace(page, marks, &tables(results))
+}
+
+/// A list of what the README's table has no columns for.
+fn headlines(results: &Results) -> String {
+    let growth = measured(results)
+        .filter(|(row, _)| matches!(row.target, Target::Row(..)))
+        .filter_map(|(row, _)| Some(ratio(results, row)?.value))
+        .reduce(f64::max)
+        .map(|most| {
+            format!("Among 100,000 watches, an event or a change takes at most {most:.2} times its instructions among few.")
+        });
+    let [kevent, epoll, _] = Api::ALL.map(|api| results.watch_bytes[api].map(whole));
+    let size = kevent.zip(epoll).map(|(kevent, epoll)| {
+        format!("A socket watch takes {kevent} bytes of kernel memory, and {epoll} on epoll.")
+    });
+    let threads = results
+        .throughput_ratio(CONTENDED_PAIRS)
+        .filter(|_| !host_was_busy(results))
+        .map(|ratio| {
+            format!("{CONTENDED_PAIRS} posting and {CONTENDED_PAIRS} collecting threads pass {ratio:.2} times epoll's events a second.")
+        });
+    let lines = [growth, size, threads].into_iter().flatten();
+    lines.fold(String::new(), |list, line| list + "- " + &line + "\n")
 }
 
 /// `page`, with the ratios from best to worst.
@@ -43,5 +69,5 @@ pub fn readme(page: &str, results: &Results) -> Result<String> {
         "<!-- `make bench DOCS=1` writes from here -->\n",
         "<!-- to here -->\n",
     ];
-    replace(page, marks, &table)
+    replace(page, marks, &format!("{table}\n{}", headlines(results)))
 }

@@ -10,7 +10,7 @@ use crate::rows::Target;
 /// A socket watch should take less kernel memory than this.
 const WATCH_BYTES: f64 = 256.0;
 /// The pairs of threads with which kevent should pass as many events as epoll.
-const CONTENDED_PAIRS: usize = 2;
+pub const CONTENDED_PAIRS: usize = 2;
 /// With less of the CPUs' time than this, threads hardly contend.
 const FAIR_SHARE: f64 = 0.85;
 /// What ticks and a batch's one call can add to an operation's atomics.
@@ -24,6 +24,15 @@ fn each(figures: &PerApi<f64>, show: fn(f64) -> String) -> [Option<String>; 3] {
 
 fn verdict(met: bool) -> String {
     if met { "met" } else { "MISSED" }.into()
+}
+
+fn percent(share: f64) -> String {
+    format!("{:.0}%", share * 100.0)
+}
+
+/// Whether the threads' figures say more about the host than about the queue.
+pub fn host_was_busy(results: &Results) -> bool {
+    results.cpu_share.is_none_or(|share| share < FAIR_SHARE)
 }
 
 fn instructions(results: &Results) -> Table {
@@ -90,36 +99,35 @@ fn time(results: &Results) -> Table {
             "Wall-clock nanoseconds per operation on {} CPUs, I/O included",
             results.cpus
         ),
-        "Row|kevent|epoll|io_uring|Ratio|Quartiles",
+        "Row|kevent|epoll|io_uring|Ratio|Quartiles|CPUs ran",
     );
     for (row, figures) in measured(results) {
-        let ratio = [
+        let rest = [
             figures.time_ratio.map(|ratio| decimal(ratio.median)),
             figures
                 .time_ratio
                 .map(|ratio| format!("{:.2} to {:.2}", ratio.lower, ratio.upper)),
+            figures.cpu_share.map(percent),
         ];
         table.row(
             row.key,
-            each(&figures.nanoseconds, whole).into_iter().chain(ratio),
+            each(&figures.nanoseconds, whole).into_iter().chain(rest),
         );
     }
     table
 }
 
 fn threads(results: &Results) -> Table {
-    let share = results.cpu_share.unwrap_or(0.0);
     let mut table = Table::new(
         format!(
-            "Events a second on {} CPUs that ran {:.0}% of the time (more is better)",
+            "Events a second on {} CPUs that ran {} of the time (more is better)",
             results.cpus,
-            share * 100.0
+            percent(results.cpu_share.unwrap_or(0.0))
         ),
         "Threads|kevent|epoll|Ratio|Target|Result",
     );
     for (&pairs, rates) in &results.throughput {
-        let both = rates[Api::Kevent].zip(rates[Api::Epoll]);
-        let ratio = both.map(|(kevent, epoll)| kevent / epoll);
+        let ratio = results.throughput_ratio(pairs);
         let judged = ratio.filter(|_| pairs == CONTENDED_PAIRS);
         let cells = [
             rates[Api::Kevent].map(whole),
@@ -127,7 +135,7 @@ fn threads(results: &Results) -> Table {
             ratio.map(|ratio| format!("{ratio:.3}")),
             judged.map(|_| "at least 1.00".into()),
             judged.map(|ratio| {
-                if share < FAIR_SHARE {
+                if host_was_busy(results) {
                     "host busy".into()
                 } else {
                     verdict(ratio >= 1.0)

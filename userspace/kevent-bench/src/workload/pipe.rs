@@ -46,11 +46,17 @@ impl Poller for Epoll {
     }
 }
 
-/// An empty pipe is watched, and then no longer. Nothing else is watched.
-pub fn churn<P: Poller>() -> Result<Box<dyn Workload>> {
+/// An empty pipe is watched, and then no longer. `standing` other pipes stay watched.
+pub fn churn<P: Poller>(standing: usize) -> Result<Box<dyn Workload>> {
     let (poller, (reader, writer)) = (P::new(Trigger::Edge)?, os::pipe()?);
+    let mut others = Vec::new();
+    for _ in 0..standing {
+        let pipe = os::pipe()?;
+        poller.watch(pipe.0.as_raw_fd())?;
+        others.push(pipe);
+    }
     Ok(one_by_one(move || {
-        let _open = &writer;
+        let _open = (&writer, &others);
         poller.watch(reader.as_raw_fd())?;
         poller.unwatch(reader.as_raw_fd())
     }))

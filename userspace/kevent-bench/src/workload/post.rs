@@ -32,13 +32,19 @@ pub fn kevent() -> Result<Box<dyn Workload>> {
     }))
 }
 
-pub fn kevent_by_call() -> Result<Box<dyn Workload>> {
+/// The queue has `watches` user events, which take turns, so that no lucky
+/// place in its table decides the cost.
+pub fn kevent_by_call(watches: usize) -> Result<Box<dyn Workload>> {
     let queue = Queue::open()?;
-    let mut post = [record(KEVENT_USER, 1)];
-    queue.control(KEVENT_CTL_ADD, &mut post)?;
+    let names = 1..=watches as u64;
+    for name in names.clone() {
+        queue.control(KEVENT_CTL_ADD, &mut [record(KEVENT_USER, name)])?;
+    }
+    let mut post = [record(KEVENT_USER, 0)];
     post[0].event = 1;
     let mut events = [ukevent::default(); EVENTS];
     Ok(one_by_one(move || {
+        post[0].id = kevent_id::from_u64(post[0].id.raw_u64() % names.end() + 1);
         post[0].ext[0] += 1;
         queue.control(KEVENT_CTL_POST, &mut post)?;
         // SAFETY: user events lend no buffer.
