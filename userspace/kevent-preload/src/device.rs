@@ -2,13 +2,12 @@
 //! Opens queues, and says so on standard error when that cannot be done.
 
 use std::ffi::c_int;
-use std::io::IoSlice;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use kevent::sys::{KEVENT_IOC_CTL, kevent_ctl_args, ukevent};
-use syscalls::{Errno, Sysno, syscall};
+use syscalls::Errno;
 
-use crate::kernel::{Cancel, Result};
+use crate::kernel::{self, Cancel, Result};
+use crate::notice::Notice;
 use crate::options;
 
 /// The readiness bits that a watch can ask for. epoll ignores all others.
@@ -24,25 +23,6 @@ pub const READINESS: u32 = (libc::EPOLLIN
     | libc::EPOLLMSG
     | libc::EPOLLRDHUP) as u32;
 
-/// A message that a process prints once at most.
-pub struct Notice(AtomicBool);
-
-impl Notice {
-    pub const fn new() -> Self {
-        Self(AtomicBool::new(false))
-    }
-
-    pub fn print(&self, trouble: &str, errno: Errno, outcome: &str) {
-        if !self.0.swap(true, Relaxed) {
-            let reason = errno.description().unwrap_or("unknown error");
-            let parts = ["kevent: ", trouble, ": ", reason, "; ", outcome, "\n"];
-            let parts = parts.map(|part| IoSlice::new(part.as_bytes()));
-            // SAFETY: an `IoSlice` is an `iovec`, and these point to live strings.
-            let _ = unsafe { syscall!(Sysno::writev, 2, parts.as_ptr(), parts.len()) };
-        }
-    }
-}
-
 /// Whether the process or the machine has merely run out of something.
 pub fn is_shortage(errno: Errno) -> bool {
     matches!(errno, Errno::EMFILE | Errno::ENFILE | Errno::ENOMEM)
@@ -53,10 +33,8 @@ pub fn open(flags: c_int) -> Result<Option<c_int>> {
     static NOTICE: Notice = Notice::new();
     const TROUBLE: &str = "cannot open /dev/kevent";
 
-    let path = kevent::raw::DEVICE.as_ptr();
-    // SAFETY: the path is a C string.
-    match unsafe { syscall!(Sysno::openat, libc::AT_FDCWD, path, libc::O_RDWR | flags, 0) } {
-        Ok(fd) => Ok(Some(fd as c_int)),
+    match kernel::open_device(flags) {
+        Ok(fd) => Ok(Some(fd)),
         Err(errno) if is_shortage(errno) => Err(errno),
         Err(errno) if options::FALLBACK.is_set() => {
             NOTICE.print(TROUBLE, errno, "falling back on the kernel's epoll");

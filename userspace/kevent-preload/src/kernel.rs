@@ -6,10 +6,12 @@ use std::ffi::{c_int, c_long};
 use std::ptr;
 
 use kevent::sys::KEVENT_TIMEOUT_FOREVER;
-use syscalls::{Errno, Sysno};
+use syscalls::{Errno, Sysno, syscall};
 
 pub type Result<T = usize> = std::result::Result<T, Errno>;
 
+/// The size of the kernel's signal set.
+pub const SIGSET_SIZE: usize = 8;
 const PTHREAD_CANCEL_ASYNCHRONOUS: c_int = 1;
 const NANOS_PER_SECOND: u64 = 1_000_000_000;
 
@@ -26,6 +28,57 @@ unsafe extern "C-unwind" {
 pub unsafe fn call(number: usize, [a, b, c, d, e, f]: [usize; 6]) -> Result {
     // SAFETY: the caller's promise.
     Errno::from_ret(unsafe { syscalls::raw::syscall6(number, a, b, c, d, e, f) })
+}
+
+pub fn open_device(flags: c_int) -> Result<c_int> {
+    let path = kevent::raw::DEVICE.as_ptr();
+    // SAFETY: the path is a C string.
+    let fd = unsafe { syscall!(Sysno::openat, libc::AT_FDCWD, path, libc::O_RDWR | flags, 0) }?;
+    Ok(fd as c_int)
+}
+
+/// # Safety
+///
+/// The descriptor must be the caller's to close.
+pub unsafe fn close(fd: c_int) {
+    // SAFETY: the caller's promise.
+    let _ = unsafe { syscall!(Sysno::close, fd) };
+}
+
+/// Copies a descriptor, or gets or sets its flags. Other commands are `EINVAL`.
+pub fn fcntl(fd: c_int, command: c_int, argument: c_int) -> Result<c_int> {
+    let (libc::F_DUPFD_CLOEXEC | libc::F_GETFD | libc::F_SETFD | libc::F_GETFL) = command else {
+        return Err(Errno::EINVAL);
+    };
+    // SAFETY: these commands take no pointer.
+    unsafe { syscall!(Sysno::fcntl, fd, command, argument) }.map(|value| value as c_int)
+}
+
+/// The number above the highest that a new descriptor can have.
+pub fn descriptor_limit() -> u64 {
+    let mut limit = libc::rlimit {
+        rlim_cur: 0,
+        rlim_max: 0,
+    };
+    // SAFETY: `limit` is writable.
+    unsafe { libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit) };
+    limit.rlim_cur
+}
+
+/// What the kernel's `poll` finds a descriptor ready for now, out of `bits`.
+pub fn readiness(fd: c_int, bits: u32) -> u32 {
+    let mut entry = libc::pollfd {
+        fd,
+        events: bits as i16,
+        revents: 0,
+    };
+    let mut no_time = libc::timespec {
+        tv_sec: 0,
+        tv_nsec: 0,
+    };
+    // SAFETY: both structures are writable. A call that fails has found nothing.
+    let _ = unsafe { syscall!(Sysno::ppoll, &raw mut entry, 1, &raw mut no_time, 0, 0) };
+    u32::from(entry.revents as u16) & bits
 }
 
 /// Whether a wait is a cancellation point.

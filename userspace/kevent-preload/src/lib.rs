@@ -18,18 +18,21 @@ mod epoll;
 mod kernel;
 mod memory;
 mod next;
+mod notice;
 mod options;
 mod poll;
 mod scan;
 mod select;
 mod syscall;
+mod timeout;
 
 /// Settles what could not be done safely in a signal handler, or after the
 /// program has cleared its environment.
 extern "C" fn prepare() {
     options::POLL.is_set();
     options::FALLBACK.is_set();
-    next::find_all();
+    poll::hidden::find_all();
+    select::hidden::find_all();
 }
 
 #[used]

@@ -7,20 +7,36 @@ use std::{ptr, slice};
 use libc::{nfds_t, pollfd, sigset_t, timespec};
 
 use crate::scan::{self, Interest, Set};
+use crate::timeout::Timeout;
 use crate::{kernel, memory, next, options};
+
+next::hidden! {
+    fn poll(fds: *mut pollfd, count: nfds_t, millis: c_int) -> c_int;
+    fn ppoll(
+        fds: *mut pollfd, count: nfds_t, timeout: *const timespec, mask: *const sigset_t
+    ) -> c_int;
+}
+
+fn interest(key: u32, entry: &pollfd) -> Option<Interest> {
+    (entry.fd >= 0).then_some(Interest {
+        key,
+        fd: entry.fd,
+        bits: (entry.events | libc::POLLERR | libc::POLLHUP | libc::POLLNVAL) as u16 as u32,
+    })
+}
 
 impl Set for &mut [pollfd] {
     fn interests(&self) -> impl Iterator<Item = Interest> {
-        let entries = self.iter().zip(0..).filter(|(entry, _)| entry.fd >= 0);
-        entries.map(|(entry, key)| Interest {
-            key,
-            fd: entry.fd,
-            bits: (entry.events | libc::POLLERR | libc::POLLHUP | libc::POLLNVAL) as u16 as u32,
-        })
+        (0..)
+            .zip(self.iter())
+            .filter_map(|(key, entry)| interest(key, entry))
     }
 
-    fn clear(&mut self) {
-        self.iter_mut().for_each(|entry| entry.revents = 0);
+    fn answer(&mut self, ready: impl Fn(Interest) -> u32) -> usize {
+        for (key, entry) in (0..).zip(self.iter_mut()) {
+            entry.revents = interest(key, entry).map_or(0, &ready) as i16;
+        }
+        self.iter().filter(|entry| entry.revents != 0).count()
     }
 
     fn report(&mut self, key: u32, _wanted: u32, ready: u32) -> usize {
@@ -32,16 +48,6 @@ impl Set for &mut [pollfd] {
     }
 }
 
-fn is_within_limit(count: nfds_t) -> bool {
-    let mut limit = libc::rlimit {
-        rlim_cur: 0,
-        rlim_max: 0,
-    };
-    // SAFETY: `limit` is writable.
-    unsafe { libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit) };
-    count as libc::rlim_t <= limit.rlim_cur
-}
-
 /// Serves a call, unless it is one for the kernel.
 ///
 /// # Safety
@@ -50,17 +56,17 @@ fn is_within_limit(count: nfds_t) -> bool {
 unsafe fn serve(
     fds: *mut pollfd,
     count: nfds_t,
-    timeout: impl FnOnce() -> Option<u64>,
+    timeout: impl FnOnce() -> Option<Timeout>,
     mask: *const sigset_t,
 ) -> Option<c_int> {
     let valid = options::POLL.is_set()
-        && is_within_limit(count)
+        && count <= kernel::descriptor_limit()
         && fds.is_aligned()
         && memory::writable(fds, count as usize);
     // SAFETY: the array is aligned and writable, and the caller lends it to us.
     let mut set = valid.then(|| unsafe { slice::from_raw_parts_mut(fds, count as usize) })?;
     // SAFETY: nothing here has a destructor.
-    let result = unsafe { scan::scan(&mut set, scan::deadline(timeout()?), mask) }?;
+    let result = unsafe { scan::scan(&mut set, &mut timeout()?, mask) }?;
     if result.is_err() {
         set.clear();
     }
@@ -74,10 +80,10 @@ unsafe extern "C-unwind" fn poll(fds: *mut pollfd, count: nfds_t, millis: c_int)
         serve(
             fds,
             count,
-            || Some(kernel::from_millis(millis)),
+            || Some(Timeout::from_millis(millis)),
             ptr::null(),
         )
-        .unwrap_or_else(|| next::poll(fds, count, millis))
+        .unwrap_or_else(|| hidden::poll(fds, count, millis))
     }
 }
 
@@ -93,10 +99,10 @@ unsafe extern "C-unwind" fn ppoll(
         serve(
             fds,
             count,
-            || kernel::from_timespec(timeout.as_ref().copied()),
+            || Timeout::from_timespec(timeout.as_ref().copied()),
             mask,
         )
-        .unwrap_or_else(|| next::ppoll(fds, count, timeout, mask))
+        .unwrap_or_else(|| hidden::ppoll(fds, count, timeout, mask))
     }
 }
 

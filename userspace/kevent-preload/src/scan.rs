@@ -3,16 +3,21 @@
 //!
 //! A queue kept from call to call would be faster, but the program could close
 //! its descriptor, share it with a child, or change what the numbers in it mean.
+//!
+//! Some files, such as the mount table, report an event to one look alone. So
+//! whatever the queue has seen is collected before it closes, even if it gives up.
 
 use std::ffi::{c_int, c_void};
 use std::mem::MaybeUninit;
 
 use kevent::sys::*;
 use libc::sigset_t;
-use syscalls::{Errno, Sysno, syscall};
+use syscalls::Errno;
 
-use crate::device::{self, Notice};
-use crate::kernel::{self, Cancel, Result};
+use crate::kernel::{self, Cancel, Result, SIGSET_SIZE};
+use crate::notice::Notice;
+use crate::timeout::Timeout;
+use crate::{device, memory};
 
 /// Records in each ioctl. They are on the stack, which may be a signal handler's.
 const BATCH: usize = 16;
@@ -32,17 +37,17 @@ pub struct Interest {
 pub trait Set {
     fn interests(&self) -> impl Iterator<Item = Interest>;
 
-    /// Makes way for the results. The interests are not read after this.
-    fn clear(&mut self);
+    /// Gives each interest a first result, and returns the call's result so far.
+    /// The interests are not read after this.
+    fn answer(&mut self, ready: impl Fn(Interest) -> u32) -> usize;
+
+    fn clear(&mut self) {
+        self.answer(|_| 0);
+    }
 
     /// Notes that an interest in `wanted` found `ready`, and returns what that
     /// adds to the call's result.
     fn report(&mut self, key: u32, wanted: u32, ready: u32) -> usize;
-}
-
-/// The time on `CLOCK_MONOTONIC` at which a timeout that starts now ends.
-pub fn deadline(timeout: u64) -> u64 {
-    kernel::now().saturating_add(timeout)
 }
 
 /// Waits for `set`. `None` leaves the call to the kernel, and `set` untouched.
@@ -50,12 +55,22 @@ pub fn deadline(timeout: u64) -> u64 {
 /// # Safety
 ///
 /// No caller may hold a value with a destructor.
-pub unsafe fn scan(set: &mut impl Set, deadline: u64, mask: *const sigset_t) -> Option<Result> {
+pub unsafe fn scan(
+    set: &mut impl Set,
+    timeout: &mut Timeout,
+    mask: *const sigset_t,
+) -> Option<Result> {
     // With nothing to watch, the call is a sleep.
     set.interests().next()?;
+    if !mask.is_null() && !memory::readable(mask.cast::<u8>(), SIGSET_SIZE) {
+        return None;
+    }
     let queue = match device::open(libc::O_CLOEXEC) {
         Ok(queue) => Queue(queue?),
-        Err(errno) if device::is_shortage(errno) => return give_up(errno),
+        Err(errno) if device::is_shortage(errno) => {
+            give_up(errno);
+            return None;
+        }
         Err(errno) => return Some(Err(errno)),
     };
     let mut cleanup = MaybeUninit::uninit();
@@ -64,9 +79,13 @@ pub unsafe fn scan(set: &mut impl Set, deadline: u64, mask: *const sigset_t) -> 
     unsafe {
         _pthread_cleanup_push(cleanup.as_mut_ptr(), close, queue.0 as usize as _);
         let result = match queue.watch(set) {
-            Ok(watches) => Some(queue.wait(set, watches, deadline, mask)),
-            Err(Errno::EBADF) => None,
-            Err(errno) => give_up(errno),
+            Ok(()) => Some(queue.wait(set, timeout, mask)),
+            Err(errno) => {
+                give_up(errno);
+                let ask_kernel = |interest: Interest| kernel::readiness(interest.fd, interest.bits);
+                let found = queue.collect(set, ask_kernel).unwrap_or(0);
+                (found > 0).then_some(Ok(found))
+            }
         };
         _pthread_cleanup_pop(cleanup.as_mut_ptr(), 1);
         result
@@ -74,15 +93,16 @@ pub unsafe fn scan(set: &mut impl Set, deadline: u64, mask: *const sigset_t) -> 
 }
 
 /// For failures that `poll` and `select` have no way to report.
-fn give_up(errno: Errno) -> Option<Result> {
+fn give_up(errno: Errno) {
     static NOTICE: Notice = Notice::new();
 
-    NOTICE.print(
-        "a queue cannot serve a poll or select",
-        errno,
-        "such calls go to the kernel",
-    );
-    None
+    if errno != Errno::EBADF {
+        NOTICE.print(
+            "a queue cannot serve a poll or select",
+            errno,
+            "such calls go to the kernel",
+        );
+    }
 }
 
 /// `struct _pthread_cleanup_buffer`.
@@ -96,28 +116,15 @@ unsafe extern "C" {
 
 extern "C" fn close(queue: *mut c_void) {
     // SAFETY: the descriptor is the one that `scan` opened, and this runs once.
-    let _ = unsafe { syscall!(Sysno::close, queue) };
-}
-
-/// Whether a file is anonymous, as an io_uring is. Such a file may be pollable
-/// although the queue refuses it.
-fn is_anonymous(fd: c_int) -> Result<bool> {
-    let mut status = MaybeUninit::<libc::statx>::uninit();
-    let (path, flags, into) = (c"".as_ptr(), libc::AT_EMPTY_PATH, status.as_mut_ptr());
-    // SAFETY: the path is a C string, and a call that succeeds fills in `status`.
-    let status = unsafe {
-        syscall!(Sysno::statx, fd, path, flags, libc::STATX_TYPE, into)?;
-        status.assume_init()
-    };
-    Ok(libc::mode_t::from(status.stx_mode) & libc::S_IFMT == 0)
+    unsafe { kernel::close(queue as usize as c_int) };
 }
 
 /// A watch's `user` holds the key of its interest and, below that, the bits.
 struct Queue(c_int);
 
 impl Queue {
-    /// Adds a watch for each interest, and returns how many.
-    fn watch(&self, set: &impl Set) -> Result {
+    /// Adds a watch for each interest.
+    fn watch(&self, set: &impl Set) -> Result<()> {
         let mut records = set.interests().map(|interest| ukevent {
             // The queue may have got the number of a descriptor that is not open.
             id: kevent_id::new(if interest.fd == self.0 {
@@ -133,19 +140,17 @@ impl Queue {
             ..Default::default()
         });
         let mut batch = [ukevent::default(); BATCH];
-        let mut watches = 0;
         loop {
             let slots = batch.iter_mut().zip(&mut records);
             let count = slots.map(|(slot, record)| *slot = record).count();
             if count == 0 {
-                return Ok(watches);
+                return Ok(());
             }
             if device::control(self.0, KEVENT_CTL_ADD, &mut batch[..count])? > 0 {
                 batch[..count]
                     .iter()
                     .try_for_each(|record| self.mend(record))?;
             }
-            watches += count;
         }
     }
 
@@ -153,10 +158,12 @@ impl Queue {
     fn mend(&self, record: &ukevent) -> Result<()> {
         const INVALID: u32 = libc::POLLNVAL as u32;
 
+        let fd = record.id.raw[0] as c_int;
         let event = match device::error(record) {
             None => return Ok(()),
             Some(Errno::EBADF) if record.user as u32 & INVALID != 0 => INVALID,
-            Some(Errno::EPERM) if !is_anonymous(record.id.raw[0] as c_int)? => ALWAYS,
+            // An older module also refuses some files that can be polled.
+            Some(Errno::EPERM) if kernel::readiness(fd, ALWAYS) == ALWAYS => ALWAYS,
             Some(errno) => return Err(errno),
         };
         let mut stand_in = [ukevent {
@@ -173,51 +180,53 @@ impl Queue {
     }
 
     /// Waits for an event that counts, then reports all that are there.
+    ///
+    /// # Safety
+    ///
+    /// As for [`scan`].
     unsafe fn wait(
         &self,
         set: &mut impl Set,
-        watches: usize,
-        deadline: u64,
+        timeout: &mut Timeout,
         mask: *const sigset_t,
     ) -> Result {
+        // SAFETY: the caller's promise.
+        while unsafe { timeout.sleep(self.0, mask) }? {
+            let found = self.collect(set, |_| 0)?;
+            if found > 0 {
+                return Ok(found);
+            }
+        }
+        set.clear();
+        Ok(0)
+    }
+
+    /// Reports the events that are there, on top of what `besides` finds. If none
+    /// of them counts, the result is 0 and `set` is untouched.
+    fn collect(&self, set: &mut impl Set, besides: impl Fn(Interest) -> u32) -> Result {
         let mut events = [ukevent::default(); BATCH];
-        // Events are first in, first out, so `watches` of them cover every watch.
-        let (mut found, mut unseen) = (0, watches);
+        // Events are first in, first out, so this many of them cover every watch.
+        let mut unseen = set.interests().count();
+        let mut found = None;
         loop {
             let mut args = kevent_get_args {
-                min_nr: (found == 0).into(),
                 max_nr: BATCH as u32,
-                timeout: deadline,
                 events: events.as_mut_ptr() as u64,
-                flags: KEVENT_WAIT_ABSTIME,
-                sigmask: mask as u64,
                 ..Default::default()
             };
-            // SAFETY: `events` is writable for `max_nr` records, the kernel checks
-            // `mask`, and `scan` has its caller's promise about destructors.
-            let count = unsafe { Cancel::Allowed.ioctl(self.0, KEVENT_IOC_GET_EVENTS, &mut args) };
-            let count = if found == 0 {
-                count?
-            } else {
-                count.unwrap_or(0)
-            };
+            // SAFETY: `events` is writable for `max_nr` records.
+            let count = unsafe { Cancel::Never.ioctl(self.0, KEVENT_IOC_GET_EVENTS, &mut args) };
+            let count = count.or_else(|errno| found.map(|_| 0).ok_or(errno))?;
             for event in events.iter().take(count) {
                 let (key, wanted) = ((event.user >> 32) as u32, event.user as u32);
                 if event.event & wanted != 0 {
-                    if found == 0 {
-                        set.clear();
-                    }
-                    found += set.report(key, wanted, event.event & wanted);
+                    let before = found.unwrap_or_else(|| set.answer(&besides));
+                    found = Some(before + set.report(key, wanted, event.event & wanted));
                 }
             }
-            if found > 0 {
-                unseen = unseen.saturating_sub(count);
-                if count < BATCH || unseen == 0 {
-                    return Ok(found);
-                }
-            } else if count == 0 {
-                set.clear();
-                return Ok(0);
+            unseen = unseen.saturating_sub(count);
+            if count < BATCH || unseen == 0 {
+                return Ok(found.unwrap_or(0));
             }
         }
     }

@@ -4,11 +4,22 @@
 use std::ffi::{c_int, c_short, c_ulong};
 use std::ptr;
 
-use kevent::sys::KEVENT_TIMEOUT_FOREVER;
 use libc::{POLLERR, POLLHUP, POLLIN, POLLOUT, POLLPRI, fd_set, sigset_t, timespec, timeval};
 
 use crate::scan::{self, Interest, Set};
+use crate::timeout::Timeout;
 use crate::{kernel, memory, next, options};
+
+next::hidden! {
+    fn select(
+        count: c_int, read: *mut fd_set, write: *mut fd_set, except: *mut fd_set,
+        timeout: *mut timeval
+    ) -> c_int;
+    fn pselect(
+        count: c_int, read: *mut fd_set, write: *mut fd_set, except: *mut fd_set,
+        timeout: *const timespec, mask: *const sigset_t
+    ) -> c_int;
+}
 
 const WORD: u32 = c_ulong::BITS;
 
@@ -63,6 +74,16 @@ impl Sets {
         self.get(set, fd) & (1 << (fd % WORD)) != 0
     }
 
+    fn interest(&self, fd: u32) -> Option<Interest> {
+        let asked = (0..3).filter(|&set| self.contains(set, fd));
+        let bits = asked.fold(0, |bits, set| bits | MEANINGS[set].1 as u32);
+        (bits != 0).then_some(Interest {
+            key: fd,
+            fd: fd as c_int,
+            bits,
+        })
+    }
+
     /// Some programs pass a count far beyond their sets, which the kernel cuts
     /// down to the open descriptors. So a word is written only to change it.
     fn put(&mut self, set: usize, fd: u32, bits: c_ulong) {
@@ -75,21 +96,23 @@ impl Sets {
 
 impl Set for Sets {
     fn interests(&self) -> impl Iterator<Item = Interest> {
-        (0..self.count).filter_map(|fd| {
-            let asked = (0..3).filter(|&set| self.contains(set, fd));
-            let bits = asked.fold(0, |bits, set| bits | MEANINGS[set].1 as u32);
-            (bits != 0).then_some(Interest {
-                key: fd,
-                fd: fd as c_int,
-                bits,
-            })
-        })
+        (0..self.count).filter_map(|fd| self.interest(fd))
     }
 
-    fn clear(&mut self) {
-        for fd in (0..self.count).step_by(WORD as usize) {
-            (0..3).for_each(|set| self.put(set, fd, 0));
+    fn answer(&mut self, ready: impl Fn(Interest) -> u32) -> usize {
+        let mut found = 0;
+        for first in (0..self.count).step_by(WORD as usize) {
+            let mut wanted = [0; WORD as usize];
+            for (fd, bits) in (first..).zip(&mut wanted) {
+                *bits = self.interest(fd).map_or(0, |interest| interest.bits as u16);
+            }
+            (0..3).for_each(|set| self.put(set, first, 0));
+            for (key, bits) in (first..).zip(wanted).filter(|(_, bits)| *bits != 0) {
+                let (fd, bits) = (key as c_int, bits.into());
+                found += self.report(key, bits, ready(Interest { key, fd, bits }));
+            }
         }
+        found
     }
 
     fn report(&mut self, fd: u32, wanted: u32, ready: u32) -> usize {
@@ -112,24 +135,29 @@ impl Set for Sets {
 unsafe fn serve(
     count: c_int,
     sets: [*mut fd_set; 3],
-    deadline: u64,
+    timeout: &mut Timeout,
     mask: *const sigset_t,
 ) -> Option<c_int> {
-    // SAFETY: the caller lends us the sets, and nothing here has a destructor.
-    let result = unsafe { scan::scan(&mut Sets::new(count, sets)?, deadline, mask) }?;
+    // SAFETY: the caller lends us the sets.
+    let mut sets = unsafe { Sets::new(count, sets) }?;
+    // The kernel refuses such a call before it polls a file, and so takes no event from one.
+    let is_closed = |interest: Interest| kernel::fcntl(interest.fd, libc::F_GETFD, 0).is_err();
+    if sets.interests().any(is_closed) {
+        return None;
+    }
+    // SAFETY: nothing here has a destructor.
+    let result = unsafe { scan::scan(&mut sets, timeout, mask) }?;
     Some(kernel::to_c(result) as c_int)
 }
 
 /// Linux lets the microseconds run past a second.
-fn from_timeval(time: &timeval) -> Option<u64> {
-    let seconds = u64::try_from(time.tv_sec).ok()?;
-    let micros = u64::try_from(time.tv_usec).ok()?;
-    Some(
-        seconds
-            .saturating_mul(1_000_000)
-            .saturating_add(micros)
-            .saturating_mul(1_000),
-    )
+fn from_timeval(time: &timeval) -> Option<Timeout> {
+    (time.tv_sec >= 0 && time.tv_usec >= 0).then(|| {
+        Timeout::Left(timespec {
+            tv_sec: time.tv_sec.saturating_add(time.tv_usec / 1_000_000),
+            tv_nsec: time.tv_usec % 1_000_000 * 1_000,
+        })
+    })
 }
 
 /// [`serve`], leaving in `timeout` the time that was not slept.
@@ -138,15 +166,13 @@ unsafe fn serve_and_count_down(
     sets: [*mut fd_set; 3],
     timeout: Option<&mut timeval>,
 ) -> Option<c_int> {
-    let nanos = timeout
+    let mut time = timeout
         .as_deref()
-        .map_or(Some(KEVENT_TIMEOUT_FOREVER), from_timeval)?;
-    let deadline = scan::deadline(nanos);
+        .map_or(Some(Timeout::Never), from_timeval)?;
     // SAFETY: the arguments are those of `select`.
-    let result = unsafe { serve(count, sets, deadline, ptr::null()) }?;
-    if let Some(timeout) = timeout.filter(|_| deadline != KEVENT_TIMEOUT_FOREVER) {
-        let micros = deadline.saturating_sub(kernel::now()) / 1_000;
-        (timeout.tv_sec, timeout.tv_usec) = ((micros / 1_000_000) as _, (micros % 1_000_000) as _);
+    let result = unsafe { serve(count, sets, &mut time, ptr::null()) }?;
+    if let (Some(timeout), Timeout::Left(left)) = (timeout, time) {
+        (timeout.tv_sec, timeout.tv_usec) = (left.tv_sec, left.tv_nsec / 1_000);
     }
     Some(result)
 }
@@ -163,7 +189,7 @@ unsafe extern "C-unwind" fn select(
     unsafe {
         let served = || serve_and_count_down(count, [read, write, except], timeout.as_mut());
         let result = options::POLL.is_set().then(served).flatten();
-        result.unwrap_or_else(|| next::select(count, read, write, except, timeout))
+        result.unwrap_or_else(|| hidden::select(count, read, write, except, timeout))
     }
 }
 
@@ -179,10 +205,10 @@ unsafe extern "C-unwind" fn pselect(
     // SAFETY: the arguments are the caller's, and libc too reads the timeout itself.
     unsafe {
         let served = || {
-            let deadline = scan::deadline(kernel::from_timespec(timeout.as_ref().copied())?);
-            serve(count, [read, write, except], deadline, mask)
+            let mut time = Timeout::from_timespec(timeout.as_ref().copied())?;
+            serve(count, [read, write, except], &mut time, mask)
         };
         let result = options::POLL.is_set().then(served).flatten();
-        result.unwrap_or_else(|| next::pselect(count, read, write, except, timeout, mask))
+        result.unwrap_or_else(|| hidden::pselect(count, read, write, except, timeout, mask))
     }
 }

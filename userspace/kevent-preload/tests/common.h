@@ -16,6 +16,7 @@
 #include <sys/eventfd.h>
 #include <sys/mman.h>
 #include <sys/resource.h>
+#include <sys/select.h>
 #include <sys/socket.h>
 #include <sys/syscall.h>
 #include <time.h>
@@ -70,13 +71,24 @@ static inline void *page(int protection)
 	return mmap(NULL, getpagesize(), protection, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
 }
 
+static inline fd_set *only(fd_set *set, int fd)
+{
+	FD_ZERO(set);
+	FD_SET(fd, set);
+	return set;
+}
+
+/* A system call that the library cannot see. */
+static inline long raw_syscall(long number, long first, long second)
+{
+	asm volatile("syscall" : "+a"(number) : "D"(first), "S"(second) : "rcx", "r11", "memory");
+	return number;
+}
+
 /* The kernel's epoll, whatever is preloaded. */
 static inline int real_epoll(void)
 {
-	long result = SYS_epoll_create1;
-
-	asm volatile("syscall" : "+a"(result) : "D"(0) : "rcx", "r11", "memory");
-	return result;
+	return raw_syscall(SYS_epoll_create1, 0, 0);
 }
 
 /* Leaves no descriptor free below the limit. */
@@ -133,7 +145,7 @@ static inline bool is_asleep(pid_t tid)
 	char path[64], state = 0;
 	FILE *file;
 
-	snprintf(path, sizeof(path), "/proc/self/task/%d/stat", tid);
+	snprintf(path, sizeof(path), "/proc/%d/stat", tid);
 	file = fopen(path, "r");
 	if (!file)
 		return false;

@@ -29,13 +29,6 @@ static long with_fortified_ppoll(int fd)
 	return __ppoll_chk(&(struct pollfd){ fd, POLLIN }, 1, NULL, NULL, sizeof(struct pollfd));
 }
 
-static fd_set *only(fd_set *set, int fd)
-{
-	FD_ZERO(set);
-	FD_SET(fd, set);
-	return set;
-}
-
 static long with_select(int fd)
 {
 	fd_set set;
