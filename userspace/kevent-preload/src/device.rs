@@ -8,7 +8,7 @@ use syscalls::Errno;
 
 use crate::kernel::{self, Cancel, Result};
 use crate::notice::Notice;
-use crate::options;
+use crate::{options, spare};
 
 /// The readiness bits that a watch can ask for. epoll ignores all others.
 pub const READINESS: u32 = (libc::EPOLLIN
@@ -33,7 +33,11 @@ pub fn open(flags: c_int) -> Result<Option<c_int>> {
     static NOTICE: Notice = Notice::new();
     const TROUBLE: &str = "cannot open /dev/kevent";
 
-    match kernel::open_device(flags) {
+    let queue = match kernel::open_device(flags) {
+        Err(errno) if !is_shortage(errno) => spare::clone(flags).unwrap_or(Err(errno)),
+        queue => queue,
+    };
+    match queue {
         Ok(fd) => Ok(Some(fd)),
         Err(errno) if is_shortage(errno) => Err(errno),
         Err(errno) if options::FALLBACK.is_set() => {

@@ -13,11 +13,9 @@ use kevent::sys::*;
 use libc::{epoll_event, sigset_t, timespec};
 use syscalls::{Errno, Sysno, syscall};
 
-use crate::kernel::{self, Cancel, Result, to_c};
+use crate::kernel::{self, Cancel, Result, SIGSET_SIZE, to_c};
 use crate::{device, memory};
 
-/// The size of the kernel's signal set.
-const SIGSET_SIZE: usize = 8;
 const MAX_EVENTS: c_int = c_int::MAX / size_of::<epoll_event>() as c_int;
 /// All that may accompany `EPOLLEXCLUSIVE`.
 const WITH_EXCLUSIVE: c_int = libc::EPOLLEXCLUSIVE

@@ -2,7 +2,7 @@
 //! System calls that bypass libc, whose `syscall` is ours and whose wrappers
 //! would change `errno`.
 
-use std::ffi::{c_int, c_long};
+use std::ffi::{CStr, c_int, c_long};
 use std::ptr;
 
 use kevent::sys::KEVENT_TIMEOUT_FOREVER;
@@ -35,6 +35,11 @@ pub fn open_device(flags: c_int) -> Result<c_int> {
     // SAFETY: the path is a C string.
     let fd = unsafe { syscall!(Sysno::openat, libc::AT_FDCWD, path, libc::O_RDWR | flags, 0) }?;
     Ok(fd as c_int)
+}
+
+pub fn access(path: &CStr, mode: c_int) -> Result {
+    // SAFETY: the path is a C string.
+    unsafe { syscall!(Sysno::faccessat, libc::AT_FDCWD, path.as_ptr(), mode) }
 }
 
 /// # Safety

@@ -13,8 +13,11 @@
 //! A call with a wrong argument goes to the kernel's own implementation, which
 //! knows best which errno comes first.
 
+mod close;
+mod confine;
 mod device;
 mod epoll;
+mod exec;
 mod kernel;
 mod memory;
 mod next;
@@ -23,6 +26,7 @@ mod options;
 mod poll;
 mod scan;
 mod select;
+mod spare;
 mod syscall;
 mod timeout;
 
@@ -31,8 +35,13 @@ mod timeout;
 extern "C" fn prepare() {
     options::POLL.is_set();
     options::FALLBACK.is_set();
+    close::hidden::find_all();
+    confine::hidden::find_all();
+    exec::hidden::find_all();
     poll::hidden::find_all();
     select::hidden::find_all();
+    exec::find_own_path();
+    spare::adopt();
 }
 
 #[used]

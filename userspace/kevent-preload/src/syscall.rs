@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 //! libc's `syscall`, through which programs reach epoll when their libc is too
-//! old to wrap a call, and io_uring always.
+//! old to wrap a call, and io_uring and Landlock always.
 
 use std::ffi::{c_int, c_long};
 
@@ -8,7 +8,7 @@ use syscalls::Errno;
 
 use crate::epoll::{self, Timeout, Wait};
 use crate::kernel::{self, Cancel, Result};
-use crate::memory;
+use crate::{close, confine, exec, memory, spare};
 
 /// Whether `io_uring_setup` is asked for the ring through which libuv batches
 /// its `epoll_ctl` calls. Those would not reach a queue; without the ring, libuv
@@ -42,6 +42,12 @@ unsafe fn dispatch(number: c_long, arguments: [usize; 6]) -> Result {
         mask: mask as _,
         mask_size: f,
     };
+    // SAFETY: the caller's promise.
+    let pass_on = || unsafe { kernel::call(number as usize, arguments) };
+    let replace = || {
+        spare::vacate(b as c_int);
+        pass_on()
+    };
     // SAFETY: each function gets the arguments of the call that it stands for.
     unsafe {
         match number {
@@ -54,7 +60,17 @@ unsafe fn dispatch(number: c_long, arguments: [usize; 6]) -> Result {
             libc::SYS_epoll_pwait => wait(Timeout::Millis(d as c_int), e).run(Cancel::Never),
             libc::SYS_epoll_pwait2 => wait(Timeout::Precise(d as _), e).run(Cancel::Never),
             libc::SYS_io_uring_setup if is_libuv_ring(a as u32, b as _) => Err(Errno::ENOSYS),
-            _ => kernel::call(number as usize, arguments),
+            libc::SYS_close if close::is_spared(a as c_int) => Ok(0),
+            libc::SYS_close_range => {
+                close::around_spare(a as _, b as _, c as _).unwrap_or_else(pass_on)
+            }
+            #[cfg(target_arch = "x86_64")]
+            libc::SYS_dup2 => replace(),
+            libc::SYS_dup3 => replace(),
+            libc::SYS_execve => exec::start(c as _, pass_on),
+            libc::SYS_execveat => exec::start(d as _, pass_on),
+            _ if confine::is_confining(number) => confine::guard(pass_on),
+            _ => pass_on(),
         }
     }
 }
