@@ -1,15 +1,16 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 //! `kevent run`: starts a program under the preload library.
 
+mod binary;
+mod inherited;
 mod program;
 
 use std::env;
 use std::ffi::OsString;
 use std::io::ErrorKind;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
-use std::process::{Command, ExitCode};
+use std::process::ExitCode;
 
 use anyhow::{Context, Result, ensure};
 use clap::ValueHint;
@@ -62,68 +63,74 @@ fn find_library() -> Result<PathBuf> {
     })
 }
 
-/// The value for `LD_PRELOAD`. The loader only warns about a library that it
+/// The library's canonical path. The loader only warns about a library that it
 /// cannot use, so that is checked here.
-fn preload_list(args: &Args) -> Result<OsString> {
+fn library(args: &Args) -> Result<PathBuf> {
     let library = args.library.clone().map_or_else(find_library, Ok)?;
     let unusable = || format!("cannot preload {}", quote(&library));
-    let mut list = library
-        .canonicalize()
-        .with_context(unusable)?
-        .into_os_string();
+    let path = library.canonicalize().with_context(unusable)?;
     ensure!(
         program::is_elf(&library).with_context(unusable)?,
         "{}: not a shared library",
         unusable()
     );
-    let splits = list.as_bytes().iter().any(|byte| b" :".contains(byte));
+    let splits = path
+        .as_os_str()
+        .as_bytes()
+        .iter()
+        .any(|byte| b" :".contains(byte));
     ensure!(
         !splits,
         "{}: LD_PRELOAD cannot hold a path with a space or colon",
         unusable()
     );
+    Ok(path)
+}
+
+/// Sets the environment for the program, which leaves all other variables in place.
+fn export(library: &Path, args: &Args) {
+    let mut list = OsString::from(library);
     if let Some(others) = env::var_os("LD_PRELOAD").filter(|others| !others.is_empty()) {
         list.push(":");
         list.push(others);
     }
-    Ok(list)
+    for (variable, value) in [
+        ("LD_PRELOAD", Some(list)),
+        ("KEVENT_PRELOAD_POLL", args.poll.then(|| "1".into())),
+        ("KEVENT_PRELOAD_FALLBACK", args.fallback.then(|| "1".into())),
+    ] {
+        // SAFETY: this command has one thread.
+        unsafe {
+            match value {
+                Some(value) => env::set_var(variable, value),
+                None => env::remove_var(variable),
+            }
+        }
+    }
 }
 
-fn prepare(args: &Args) -> Result<Command> {
+/// Returns the program's name.
+fn prepare(args: &Args) -> Result<&OsString> {
     match device::open() {
         Ok(_) => {}
         Err(error) if args.fallback => warn(format_args!("falling back to epoll: {error:#}")),
         Err(error) => return Err(error),
     }
-    let (name, arguments) = args.command.split_first().context("no program to run")?;
-    let mut command = Command::new(name);
-    command
-        .args(arguments)
-        .env("LD_PRELOAD", preload_list(args)?);
-    for (variable, on) in [
-        ("KEVENT_PRELOAD_POLL", args.poll),
-        ("KEVENT_PRELOAD_FALLBACK", args.fallback),
-    ] {
-        match on {
-            true => command.env(variable, "1"),
-            false => command.env_remove(variable),
-        };
+    let name = args.command.first().context("no program to run")?;
+    let library = library(args)?;
+    if let Some(obstacle) = program::obstacle(name, &library) {
+        warn(format_args!("warning: {obstacle}"));
     }
-    if let Some((file, obstacle)) = program::find(name).and_then(program::obstacle) {
-        warn(format_args!("warning: {} {obstacle}", quote(file)));
-    }
-    Ok(command)
+    export(&library, args);
+    Ok(name)
 }
 
 /// Returns only if the program did not start.
 pub fn main(args: &Args) -> ExitCode {
     ExitCode::from(match prepare(args) {
-        Ok(mut command) => {
-            let error = command.exec();
-            warn(format_args!(
-                "cannot run {}: {error}",
-                quote(command.get_program())
-            ));
+        Ok(name) => {
+            let error = inherited::exec(&args.command);
+            warn(format_args!("cannot run {}: {error}", quote(name)));
             match error.kind() {
                 ErrorKind::NotFound => NOT_FOUND,
                 _ => CANNOT_EXECUTE,
