@@ -29,7 +29,7 @@ pub struct Interest {
     /// Its place in the set.
     pub key: u32,
     pub fd: c_int,
-    /// The bits that count. Without `POLLNVAL`, a bad descriptor is an error.
+    /// The bits that count. `POLLNVAL` is always among them.
     pub bits: u32,
 }
 
@@ -96,13 +96,11 @@ pub unsafe fn scan(
 fn give_up(errno: Errno) {
     static NOTICE: Notice = Notice::new();
 
-    if errno != Errno::EBADF {
-        NOTICE.print(
-            "a queue cannot serve a poll or select",
-            errno,
-            "such calls go to the kernel",
-        );
-    }
+    NOTICE.print(
+        "a queue cannot serve a poll or select",
+        errno,
+        "such calls go to the kernel",
+    );
 }
 
 /// `struct _pthread_cleanup_buffer`.
@@ -156,12 +154,10 @@ impl Queue {
 
     /// If a watch broke, lets a user event report what `poll` would.
     fn mend(&self, record: &ukevent) -> Result<()> {
-        const INVALID: u32 = libc::POLLNVAL as u32;
-
         let fd = record.id.raw[0] as c_int;
         let event = match device::error(record) {
             None => return Ok(()),
-            Some(Errno::EBADF) if record.user as u32 & INVALID != 0 => INVALID,
+            Some(Errno::EBADF) => libc::POLLNVAL as u32,
             // An older module also refuses some files that can be polled.
             Some(Errno::EPERM) if kernel::readiness(fd, ALWAYS) == ALWAYS => ALWAYS,
             Some(errno) => return Err(errno),

@@ -4,7 +4,8 @@
 use std::ffi::{c_int, c_short, c_ulong};
 use std::ptr;
 
-use libc::{POLLERR, POLLHUP, POLLIN, POLLOUT, POLLPRI, fd_set, sigset_t, timespec, timeval};
+use libc::{POLLERR, POLLHUP, POLLIN, POLLNVAL, POLLOUT, POLLPRI};
+use libc::{fd_set, sigset_t, timespec, timeval};
 
 use crate::scan::{self, Interest, Set};
 use crate::timeout::Timeout;
@@ -24,16 +25,17 @@ next::hidden! {
 const WORD: u32 = c_ulong::BITS;
 
 /// For each of the three sets: a bit that it alone asks for, and all that count.
+/// `POLLNVAL` is what an `O_PATH` descriptor reports.
 const MEANINGS: [(c_short, c_short); 3] = [
     (
         POLLIN,
-        POLLIN | libc::POLLRDNORM | libc::POLLRDBAND | POLLHUP | POLLERR,
+        POLLIN | libc::POLLRDNORM | libc::POLLRDBAND | POLLHUP | POLLERR | POLLNVAL,
     ),
     (
         POLLOUT,
-        POLLOUT | libc::POLLWRNORM | libc::POLLWRBAND | POLLERR,
+        POLLOUT | libc::POLLWRNORM | libc::POLLWRBAND | POLLERR | POLLNVAL,
     ),
-    (POLLPRI, POLLPRI),
+    (POLLPRI, POLLPRI | POLLNVAL),
 ];
 
 /// Three sets, of which some may be one and the same.

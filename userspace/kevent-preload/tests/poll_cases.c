@@ -150,6 +150,16 @@ TEST(select_counts_bits)
 	EXPECT_FALSE(FD_ISSET(file, &except) || FD_ISSET(counter, &except));
 }
 
+TEST(select_finds_a_path_descriptor_ready)
+{
+	int counter = eventfd(1, 0), path = open("/", O_PATH);
+	fd_set read, except;
+
+	FD_SET(counter, only(&read, path));
+	ASSERT_EQ(3, select(path + 1, &read, NULL, only(&except, path), NULL));
+	EXPECT_TRUE(FD_ISSET(counter, &read) && FD_ISSET(path, &read) && FD_ISSET(path, &except));
+}
+
 TEST(select_sleeps_through_a_hang_up_that_it_cannot_report)
 {
 	struct timeval timeout = { 0, 20000 };
