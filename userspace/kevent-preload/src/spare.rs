@@ -112,7 +112,8 @@ pub fn keep_across<T>(call: impl FnOnce() -> T) -> T {
     // Other threads are shut out, and search for it, before the call has returned here.
     MAY_EXIST.store(true, SeqCst);
     let result = call();
-    if is_needless() {
+    // Another thread may have made the same call meanwhile.
+    if is_needless() || known(|fd| fd != spare).is_some() {
         // SAFETY: the descriptor is the one that was made above.
         unsafe { kernel::close(spare) };
     } else {
