@@ -36,6 +36,9 @@ int __poll_chk(struct pollfd *fds, nfds_t count, int millis, size_t size);
 int __ppoll_chk(struct pollfd *fds, nfds_t count, const struct timespec *timeout,
 		const sigset_t *mask, size_t size);
 
+/* glibc has this, but no header for it. */
+int capset(void *header, void *data);
+
 static inline bool preloaded(void)
 {
 	return getenv("LD_PRELOAD");

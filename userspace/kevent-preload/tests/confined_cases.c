@@ -17,8 +17,6 @@
 #define NOBODY 65534
 #define SELF "/proc/self/exe"
 
-int capset(cap_user_header_t header, cap_user_data_t data);
-
 static bool is_queue(int fd)
 {
 	struct stat status;
@@ -298,7 +296,7 @@ TEST_F(nobody, starts_programs_that_are_served)
 
 TEST_F(nobody, gives_nothing_to_a_program_without_the_library)
 {
-	char *bare[] = { NULL }, *look[] = { "test", "-e", "/dev/fd/1023", NULL };
+	static char *const bare[] = { NULL }, *const look[] = { "test", "-e", "/dev/fd/1023", NULL };
 	pid_t child;
 
 	/* Not even after an attempt that would have passed the spare on. */

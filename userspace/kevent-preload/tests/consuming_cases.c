@@ -135,7 +135,7 @@ static void *spin(void *unused)
 
 TEST(a_pressure_trigger_wakes_poll)
 {
-	const char trigger[] = "some 1000 500000";
+	static const char trigger[] = "some 1000 500000";
 	int fd = open("/proc/pressure/cpu", O_RDWR);
 	pthread_t thread;
 	cpu_set_t cpus;
