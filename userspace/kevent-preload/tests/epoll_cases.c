@@ -2,6 +2,7 @@
 /* What epoll promises beyond the wake-ups that the kernel's own tests cover. */
 #include <limits.h>
 #include <linux/io_uring.h>
+#include <sys/inotify.h>
 #include <sys/timerfd.h>
 #include <sys/wait.h>
 
@@ -280,6 +281,55 @@ TEST_F(epoll, only_the_ring_of_libuv_is_refused)
 	EXPECT_EQ(preloaded() ? no_such_call : 0,
 		  FAILURE(syscall(SYS_io_uring_setup, 256, &libuv)));
 	EXPECT_EQ(0, FAILURE(syscall(SYS_io_uring_setup, 64, &other)));
+}
+
+TEST_F(epoll, an_io_uring_can_be_an_item)
+{
+	struct io_uring_params params = {};
+	int ring = syscall(SYS_io_uring_setup, 1, &params);
+	struct sleeper sleeper;
+	char *rings;
+
+	ASSERT_EQ(0, add(self->fd, ring, EPOLLIN | EPOLLOUT));
+	EXPECT_EQ(EPOLLOUT, ready(self->fd));
+	ASSERT_EQ(0, ctl(self->fd, EPOLL_CTL_MOD, ring, EPOLLIN));
+	put_to_sleep(&sleeper, wait_for_ever, self->fd);
+	/* The one entry is still all zero, which makes it a NOP. */
+	rings = mmap(NULL, 1, PROT_READ | PROT_WRITE, MAP_SHARED, ring, IORING_OFF_SQ_RING);
+	ASSERT_NE(MAP_FAILED, rings);
+	*(unsigned int *)(rings + params.sq_off.tail) = 1;
+	ASSERT_EQ(1, syscall(SYS_io_uring_enter, ring, 1, 0, 0, NULL, 0L));
+	EXPECT_EQ(1, outcome(&sleeper));
+	EXPECT_EQ(EPOLLIN, ready(self->fd));
+	munmap(rings, 1);
+	close(ring);
+	EXPECT_EQ(0, ready(self->fd));
+}
+
+TEST_F(epoll, closing_a_pty_master_hangs_up_at_once)
+{
+	int master = posix_openpt(O_RDWR | O_NOCTTY);
+	struct pollfd slave = {};
+
+	ASSERT_EQ(0, unlockpt(master));
+	slave.fd = open(ptsname(master), O_RDWR | O_NOCTTY);
+	ASSERT_EQ(0, add(self->fd, master, EPOLLIN));
+	ASSERT_EQ(0, poll(&slave, 1, 0));
+	close(master);
+	EXPECT_EQ(1, poll(&slave, 1, 0));
+	EXPECT_TRUE(slave.revents & POLLHUP);
+}
+
+/* A user may have 128 of these. No later call visits the epoll of a closed one. */
+TEST_F(epoll, closed_inotify_items_count_against_no_limit)
+{
+	for (int i = 0; i < 200; i++) {
+		int fd = inotify_init();
+
+		ASSERT_EQ(0, FAILURE(fd));
+		ASSERT_EQ(0, add(epoll_create1(0), fd, EPOLLIN));
+		close(fd);
+	}
 }
 
 TEST_F(epoll, a_real_epoll_works_and_nests)
