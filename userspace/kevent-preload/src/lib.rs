@@ -13,23 +13,35 @@
 //! A call with a wrong argument goes to the kernel's own implementation, which
 //! knows best which errno comes first.
 
+mod close;
+mod confine;
 mod device;
 mod epoll;
+mod exec;
 mod kernel;
 mod memory;
 mod next;
+mod notice;
 mod options;
 mod poll;
 mod scan;
 mod select;
+mod spare;
 mod syscall;
+mod timeout;
 
 /// Settles what could not be done safely in a signal handler, or after the
 /// program has cleared its environment.
 extern "C" fn prepare() {
     options::POLL.is_set();
     options::FALLBACK.is_set();
-    next::find_all();
+    close::hidden::find_all();
+    confine::hidden::find_all();
+    exec::hidden::find_all();
+    poll::hidden::find_all();
+    select::hidden::find_all();
+    exec::find_own_path();
+    spare::adopt();
 }
 
 #[used]

@@ -29,13 +29,6 @@ static long with_fortified_ppoll(int fd)
 	return __ppoll_chk(&(struct pollfd){ fd, POLLIN }, 1, NULL, NULL, sizeof(struct pollfd));
 }
 
-static fd_set *only(fd_set *set, int fd)
-{
-	FD_ZERO(set);
-	FD_SET(fd, set);
-	return set;
-}
-
 static long with_select(int fd)
 {
 	fd_set set;
@@ -155,6 +148,16 @@ TEST(select_counts_bits)
 	EXPECT_TRUE(FD_ISSET(file, &read) && !FD_ISSET(counter, &read));
 	EXPECT_TRUE(FD_ISSET(file, &write) && FD_ISSET(counter, &write));
 	EXPECT_FALSE(FD_ISSET(file, &except) || FD_ISSET(counter, &except));
+}
+
+TEST(select_finds_a_path_descriptor_ready)
+{
+	int counter = eventfd(1, 0), path = open("/", O_PATH);
+	fd_set read, except;
+
+	FD_SET(counter, only(&read, path));
+	ASSERT_EQ(3, select(path + 1, &read, NULL, only(&except, path), NULL));
+	EXPECT_TRUE(FD_ISSET(counter, &read) && FD_ISSET(path, &read) && FD_ISSET(path, &except));
 }
 
 TEST(select_sleeps_through_a_hang_up_that_it_cannot_report)
