@@ -82,6 +82,17 @@ impl Tag {
     }
 }
 
+/// The `raw` words of an `id`.
+#[inline]
+pub(crate) fn raw_id(id: u64) -> [u32; 2] {
+    let (low, high) = (id as u32, (id >> 32) as u32);
+    if cfg!(target_endian = "little") {
+        [low, high]
+    } else {
+        [high, low]
+    }
+}
+
 impl Record {
     #[inline]
     pub(crate) fn has(&self, flags: u32) -> bool {
@@ -91,12 +102,7 @@ impl Record {
     /// `id.raw`.
     #[inline]
     pub(crate) fn raw_id(&self) -> [u32; 2] {
-        let (low, high) = (self.id as u32, (self.id >> 32) as u32);
-        if cfg!(target_endian = "little") {
-            [low, high]
-        } else {
-            [high, low]
-        }
+        raw_id(self.id)
     }
 
     /// Sets `id.raw[0]`, and `id.raw[1]` to 0.

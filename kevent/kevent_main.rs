@@ -25,22 +25,18 @@ module! {
 
 /// The fields are dropped in this order.
 struct Kevent {
-    _device: device::Registration,
-    _groups: sys::fsnotify::Groups,
+    _device: sys::device::Registration<queue::Queue>,
+    _services: sys::Services,
 }
 
 impl kernel::Module for Kevent {
     fn init(_module: &'static ThisModule) -> Result<Self> {
-        // SAFETY: This runs once, before there is a device to open. Every mark belongs to a queue,
-        // and every queue keeps the module loaded.
-        let groups = unsafe {
-            queue::init();
-            source::init();
-            sys::fsnotify::Groups::new()?
-        };
+        // SAFETY: This runs once, before there is a device to open. Every user of a mark or an
+        // anchor belongs to a queue, and every queue keeps the module loaded.
+        let services = unsafe { sys::Services::new() }?;
         Ok(Self {
-            _device: device::Registration::new()?,
-            _groups: groups,
+            _device: sys::device::Registration::new(c"kevent", 0o600)?,
+            _services: services,
         })
     }
 }

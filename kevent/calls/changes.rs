@@ -2,12 +2,12 @@
 
 //! The three ways to hand in changes: CTL, a change list and `write`.
 
-use super::check_unused;
+use super::{check_unused, kinds};
 use crate::{
     abi::*,
-    queue::Queue,
+    queue::{Changes, Outcome, Queue},
+    source::poll,
     sys::{
-        file::File,
         task,
         user::{bytes_of_mut, Plain, UserAddr},
     },
@@ -16,10 +16,34 @@ use core::{
     marker::PhantomData,
     mem::{offset_of, MaybeUninit},
 };
-use kernel::{iov::IovIterSource, page::PAGE_SIZE, prelude::*};
+use kernel::{iov::IovIterSource, page::PAGE_SIZE, prelude::*, sync::ArcBorrow};
 
 /// Records that are copied in at once.
 const CHUNK: usize = 16;
+
+/// An error breaks the record, and has changed nothing.
+#[inline(always)]
+fn apply(changes: &mut Changes<'_>, op: u32, record: &Record) -> Result<Outcome> {
+    let kind = kinds::check_common(record)?;
+    let queue = changes.queue();
+    let naming_file = || poll::is_named_by_file(record).then(|| poll::naming_file(queue, op, record));
+    match op {
+        KEVENT_CTL_ADD => {
+            let kind = kind.ok_or(EINVAL)?;
+            kind.check(record)?;
+            let file = kind.file(record)?;
+            let (file, replaces) = (file.as_deref(), !poll::is_named_by_file(record));
+            changes.add(record, (file, replaces), |request| kind.add(request, file))
+        }
+        KEVENT_CTL_MODIFY => {
+            let file = naming_file().transpose()?;
+            changes.modify(record, file.as_deref(), kinds::check_settings)
+        }
+        KEVENT_CTL_REMOVE => changes.remove(record, naming_file().transpose()?.as_deref()),
+        KEVENT_CTL_POST => changes.post(record),
+        _ => Err(EINVAL),
+    }
+}
 
 /// An array in the caller's memory, into which results are written back.
 pub(super) struct Array<T> {
@@ -79,16 +103,16 @@ impl Array<Record> {
 
     /// Applies each record by `command`, or else by its own `op`. Returns how many broke.
     #[inline(never)]
-    pub(super) fn apply(&self, queue: &Queue, command: Option<u32>) -> Result<u32> {
+    pub(super) fn apply(&self, queue: &ArcBorrow<'_, Queue>, command: Option<u32>) -> Result<u32> {
         let mut chunk = [const { MaybeUninit::<Record>::uninit() }; CHUNK];
-        let mut changes = queue.changes();
+        let mut changes = Changes::new(queue);
         let (mut place, mut left, mut broken) = (self.start, self.len, 0u32);
         while left > 0 {
             let records = place.read_slice(&mut chunk[..left.min(CHUNK)])?;
             for record in records {
                 let op = command.unwrap_or(record.tag.op());
                 let done = |done: bool| if done { KEVENT_RET_DONE } else { 0 };
-                let result = match changes.apply(op, record) {
+                let result = match apply(&mut changes, op, record) {
                     Ok(outcome) => [outcome.flags, outcome.data[0], outcome.data[1]],
                     Err(error) => {
                         broken += 1;
@@ -113,7 +137,7 @@ impl Array<Record> {
     }
 }
 
-pub(super) fn ctl(queue: &Queue, at: UserAddr) -> Result<usize> {
+pub(super) fn ctl(queue: &ArcBorrow<'_, Queue>, at: UserAddr) -> Result<usize> {
     let args: kevent_ctl_args = at.read()?;
     check_unused(0, 0, &args.reserved)?;
     if args.cmd > KEVENT_CTL_POST {
@@ -124,8 +148,8 @@ pub(super) fn ctl(queue: &Queue, at: UserAddr) -> Result<usize> {
     Ok(records.apply(queue, Some(args.cmd))? as usize)
 }
 
-pub(crate) fn write(file: &File, queue: &Queue, from: &mut IovIterSource<'_>) -> Result<usize> {
-    if !file.opened_as_current() {
+pub(crate) fn write(queue: &ArcBorrow<'_, Queue>, from: &mut IovIterSource<'_>) -> Result<usize> {
+    if !queue.opener().is_current() {
         return Err(EPERM);
     }
     if from.len() % size_of::<Record>() != 0 {
@@ -135,14 +159,14 @@ pub(crate) fn write(file: &File, queue: &Queue, from: &mut IovIterSource<'_>) ->
         return Err(E2BIG);
     }
     queue.count_call();
-    let mut changes = queue.changes();
+    let mut changes = Changes::new(queue);
     let mut apply_next = |from: &mut IovIterSource<'_>| {
         task::yield_or_die()?;
         let mut record = [Record::zeroed()];
         if from.copy_from_iter(bytes_of_mut(&mut record)) < size_of::<Record>() {
             return Err(EFAULT);
         }
-        changes.apply(record[0].tag.op(), &record[0])
+        apply(&mut changes, record[0].tag.op(), &record[0])
     };
     let mut applied = 0;
     while !from.is_empty() {

@@ -2,37 +2,21 @@
 
 //! The three ways to collect events: GET_EVENTS, WAIT and `read`.
 
-use super::{changes::Array, check_unused};
+use super::{
+    changes::Array,
+    check_unused,
+    sinks::{EpollEvent, EpollEvents, Records, RecordsAndRing, RingOnly, Stream},
+};
 use crate::{
     abi::*,
-    queue::{Call, Queue, RingMode, Sink, Timeout, BATCH},
-    sys::{
-        array::ArrayVec,
-        file::File,
-        signal,
-        timer::Clock,
-        user::{bytes_of, Plain, UserAddr},
-    },
+    queue::{Call, Queue, RingMode, Sink, Timeout},
+    sys::{clock::Clock, file::File, signal, user::UserAddr},
 };
 use core::mem::offset_of;
-use kernel::{iov::IovIterDest, prelude::*};
+use kernel::{iov::IovIterDest, prelude::*, sync::ArcBorrow};
 
 const WAIT_FLAGS: u32 = KEVENT_WAIT_ABSTIME | KEVENT_WAIT_BLOCK;
 pub(super) const GET_FLAGS: u32 = WAIT_FLAGS | KEVENT_WAIT_EPOLL;
-
-/// `struct epoll_event`, which is packed on x86-64 alone.
-#[derive(Clone, Copy)]
-#[cfg_attr(target_arch = "x86_64", repr(C, packed(4)))]
-#[cfg_attr(not(target_arch = "x86_64"), repr(C))]
-struct EpollEvent {
-    events: u32,
-    #[cfg(not(target_arch = "x86_64"))]
-    padding: u32,
-    data: u64,
-}
-
-// SAFETY: Integers, with the padding made a field where there is any.
-unsafe impl Plain for EpollEvent {}
 
 /// What GET_EVENTS and WAIT have in common.
 struct Terms {
@@ -50,10 +34,9 @@ struct Terms {
 impl Terms {
     /// Applies the changes and collects the events.
     #[inline(always)]
-    fn run(&self, file: &File, queue: &Queue, call: &mut Call<'_>) -> Result<usize> {
+    fn run(&self, file: &File, queue: &ArcBorrow<'_, Queue>, call: &mut Call, sink: &mut impl Sink) -> Result<usize> {
         let mask = (self.sigmask != 0).then(|| UserAddr::new(self.sigmask).read());
         let mask = mask.transpose()?;
-        queue.count_call();
         let mut broken = 0;
         if self.nr_changes != 0 || self.nr_broken != 0 {
             let changes = Array::of_changes(self.changes, self.nr_changes)?;
@@ -71,11 +54,11 @@ impl Terms {
             time if self.flags & KEVENT_WAIT_ABSTIME != 0 => Timeout::At(Clock::Monotonic.at(time)),
             delay => Timeout::After(delay),
         };
-        signal::with_mask(mask, || queue.collect(call, self.min, timeout))
+        signal::with_mask(mask, || queue.collect(call, sink, self.min, timeout))
     }
 }
 
-pub(super) fn get_events(file: &File, queue: &Queue, at: UserAddr) -> Result<usize> {
+pub(super) fn get_events(file: &File, queue: &ArcBorrow<'_, Queue>, at: UserAddr) -> Result<usize> {
     let args: kevent_get_args = at.read()?;
     check_unused(args.flags, GET_FLAGS, &args.reserved)?;
     let (has_ring, as_epoll) = (
@@ -86,7 +69,7 @@ pub(super) fn get_events(file: &File, queue: &Queue, at: UserAddr) -> Result<usi
         return Err(EINVAL);
     }
     let max = args.max_nr.min(MAX_RECORDS) as usize;
-    let mut array = UserAddr::new(args.events);
+    let array = UserAddr::new(args.events);
     array.check(
         max * if as_epoll {
             size_of::<EpollEvent>()
@@ -98,17 +81,6 @@ pub(super) fn get_events(file: &File, queue: &Queue, at: UserAddr) -> Result<usi
     if args.ring_count != 0 || has_ring {
         ring_count.clear_word()?;
     }
-
-    let mut put_as_epoll;
-    let sink = match (has_ring, as_epoll) {
-        (true, _) => Sink::ArrayAndRing(array),
-        (_, true) => {
-            put_as_epoll = |events: &[Record]| put_epoll_events(&mut array, events);
-            Sink::Stream(&mut put_as_epoll)
-        }
-        _ => Sink::Array(array),
-    };
-    let mut call = Call::new(sink, max);
     let terms = Terms {
         min: args.min_nr,
         flags: args.flags,
@@ -119,7 +91,13 @@ pub(super) fn get_events(file: &File, queue: &Queue, at: UserAddr) -> Result<usi
         nr_broken: args.nr_broken,
         counts: at.plus(offset_of!(kevent_get_args, nr_changes)),
     };
-    let delivered = terms.run(file, queue, &mut call)?;
+    let call = &mut Call::new(max);
+    if as_epoll {
+        return terms.run(file, queue, call, &mut EpollEvents(array));
+    } else if !has_ring {
+        return terms.run(file, queue, call, &mut Records(array));
+    }
+    let delivered = terms.run(file, queue, call, &mut RecordsAndRing(Records(array)))?;
     if call.slots != 0 {
         // The events have been delivered, so this can no longer fail the call. If it fails, the
         // count stays 0 and the ring's consumers see them a second time.
@@ -131,22 +109,7 @@ pub(super) fn get_events(file: &File, queue: &Queue, at: UserAddr) -> Result<usi
     Ok(delivered)
 }
 
-fn put_epoll_events(array: &mut UserAddr, events: &[Record]) -> usize {
-    let mut converted = ArrayVec::<EpollEvent, BATCH>::new();
-    for event in events {
-        converted.push(EpollEvent {
-            events: event.event,
-            #[cfg(not(target_arch = "x86_64"))]
-            padding: 0,
-            data: event.ext[0],
-        });
-    }
-    let written = array.write_slice(&converted);
-    *array = array.plus(size_of_val(&*converted));
-    written
-}
-
-pub(super) fn wait(file: &File, queue: &Queue, at: UserAddr) -> Result<usize> {
+pub(super) fn wait(file: &File, queue: &ArcBorrow<'_, Queue>, at: UserAddr) -> Result<usize> {
     let args: kevent_wait_args = at.read()?;
     check_unused(args.flags, WAIT_FLAGS, &args.reserved)?;
     if queue.ring_is(RingMode::None) {
@@ -162,22 +125,23 @@ pub(super) fn wait(file: &File, queue: &Queue, at: UserAddr) -> Result<usize> {
         nr_broken: args.nr_broken,
         counts: at.plus(offset_of!(kevent_wait_args, nr_changes)),
     };
-    terms.run(file, queue, &mut Call::new(Sink::Ring, args.num as usize))
+    terms.run(file, queue, &mut Call::new(args.num as usize), &mut RingOnly)
 }
 
-pub(crate) fn read(file: &File, queue: &Queue, to: &mut IovIterDest<'_>) -> Result<usize> {
+pub(crate) fn read(queue: &Queue, to: &mut IovIterDest<'_>, may_wait: bool) -> Result<usize> {
     let max = (to.len() / size_of::<Record>()).min(MAX_RECORDS as usize);
     if max == 0 || queue.ring_is(RingMode::Eager) {
         return Err(EINVAL);
     }
-    queue.count_call();
-    let mut put = |events: &[Record]| to.copy_to_iter(bytes_of(events)) / size_of::<Record>();
-    let timeout = if file.is_nonblocking() {
-        Timeout::Now
-    } else {
-        Timeout::Never
+    let call = &mut Call::new(max);
+    let timeout = if may_wait { Timeout::Never } else { Timeout::Now };
+    let collected = match UserAddr::of_buffer(to) {
+        Some(buffer) => queue
+            .collect(call, &mut Records(buffer), 1, timeout)
+            .inspect(|events| to.advance(events * size_of::<Record>())),
+        None => queue.collect(call, &mut Stream(to), 1, timeout),
     };
-    match queue.collect(&mut Call::new(Sink::Stream(&mut put), max), 1, timeout) {
+    match collected {
         Ok(0) => Err(EAGAIN),
         Ok(events) => Ok(events * size_of::<Record>()),
         Err(error) if error == EINTR => Err(ERESTARTSYS),

@@ -4,15 +4,16 @@
 
 mod changes;
 mod events;
+mod kinds;
+mod sinks;
 
 pub(crate) use self::{changes::write, events::read};
 
 use crate::{
     abi::*,
-    device,
-    queue::{Queue, RingMode, MAX_DEPTH},
+    queue::{Changes, Queue, RingMode, MAX_DEPTH},
     ring::{Ring, MAX_SLOTS},
-    source::{self, handle, inode, message},
+    source::{handle, inode, message},
     sys::{
         file::File,
         param, task,
@@ -20,10 +21,10 @@ use crate::{
     },
 };
 use core::mem::offset_of;
-use kernel::{bindings, fs::file::FileDescriptorReservation, prelude::*};
+use kernel::{bindings, fs::file::FileDescriptorReservation, prelude::*, sync::ArcBorrow};
 
 #[inline]
-pub(crate) fn ioctl(file: &File, queue: &Queue, command: u32, at: UserAddr) -> Result<usize> {
+pub(crate) fn ioctl(file: &File, queue: &ArcBorrow<'_, Queue>, command: u32, at: UserAddr) -> Result<usize> {
     match command {
         KEVENT_CMD_GET_EVENTS => events::get_events(file, queue, at),
         KEVENT_CMD_WAIT => events::wait(file, queue, at),
@@ -33,7 +34,7 @@ pub(crate) fn ioctl(file: &File, queue: &Queue, command: u32, at: UserAddr) -> R
 }
 
 #[inline(never)]
-fn rare_ioctl(file: &File, queue: &Queue, command: u32, at: UserAddr) -> Result<usize> {
+fn rare_ioctl(file: &File, queue: &ArcBorrow<'_, Queue>, command: u32, at: UserAddr) -> Result<usize> {
     match command {
         KEVENT_CMD_INFO => info(at),
         KEVENT_CMD_RING_INIT => ring_init(queue, at),
@@ -57,8 +58,8 @@ fn check_unused<T: Into<u64> + Copy>(flags: u32, known: u32, reserved: &[T]) -> 
 fn info(at: UserAddr) -> Result<usize> {
     at.write(&kevent_info {
         abi_version: KEVENT_ABI_VERSION,
-        req_flags: source::ALL_FLAGS,
-        types: source::available_types(),
+        req_flags: kinds::ALL_FLAGS,
+        types: kinds::available_types(),
         wait_flags: events::GET_FLAGS,
         ring_flags: KEVENT_RING_EAGER,
         max_user_watches: param::max_user_watches(),
@@ -82,7 +83,7 @@ fn ring_init(queue: &Queue, at: UserAddr) -> Result<usize> {
     }
     let ring = Ring::new(args.num)?;
     at.plus(offset_of!(kevent_ring_args, size))
-        .write(&(ring.size() as u64))?;
+        .write(&(ring.memory().size() as u64))?;
     let eager = args.flags & KEVENT_RING_EAGER != 0;
     queue.set_ring(
         ring,
@@ -108,11 +109,11 @@ fn clone(file: &File, queue: &Queue, at: UserAddr) -> Result<usize> {
     let args: kevent_clone_args = at.read()?;
     let (slot, flags) = new_descriptor(args.flags, &args.reserved)?;
     let copy = file.reopen(flags)?;
-    queue.copy_into(&*device::queue_of(&copy).ok_or(ENODEV)?)?;
+    Changes::new(&copy.data().ok_or(ENODEV)?).copy_from(queue)?;
     Ok(copy.install(slot))
 }
 
-fn handle(queue: &Queue, at: UserAddr) -> Result<usize> {
+fn handle(queue: &ArcBorrow<'_, Queue>, at: UserAddr) -> Result<usize> {
     let args: kevent_handle_args = at.read()?;
     let (slot, flags) = new_descriptor(args.flags, &args.reserved)?;
     Ok(handle::create(queue, args.id.get(), args.user, flags)?.install(slot))
@@ -132,7 +133,7 @@ fn names(queue: &Queue, at: UserAddr) -> Result<usize> {
         size: args.size as usize,
         flags: at.plus(offset_of!(kevent_names_args, ret_flags)),
     };
-    queue.with_watch(&name, |watch| watch.source().names(&reader))
+    queue.with_watch(&name, |table, watch| inode::names(table, watch, &reader))
 }
 
 fn send(at: UserAddr) -> Result<usize> {

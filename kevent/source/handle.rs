@@ -2,126 +2,102 @@
 
 //! `KEVENT_HANDLE`: a file whose readiness a daemon sets, and the daemon's watch of it.
 
-use super::{After, Kind, Maker, Peeked, Source, Taken};
+use super::{Kind, Maker};
 use crate::{
     abi::*,
-    queue::{Class, Node, Queue, Relay, Request, Traits, WatchPtr},
+    queue::{After, Changes, Class, Job, Locked, Node, Occasion, Outcome, Peeked, Posted, Queue, Relay, Request, Source, Table, Taken, Traits},
     sys::{
-        cell::Once,
-        file::{File, FileRef, Operations, WeakFile},
+        cell::Unguarded,
+        file::FileRef,
+        fops::Pollable,
         lock::{class, IrqLock},
+        roster::{Club, Member, Roster, Row},
         user::Plain,
         wait::{poll, Pollers},
     },
 };
-use core::mem;
-use kernel::{bindings, prelude::*, sync::Arc, types::ForeignOwnable};
+use kernel::{
+    bindings,
+    prelude::*,
+    sync::{Arc, ArcBorrow},
+};
 
-pub(super) const KIND: Kind = Kind {
+pub(crate) const KIND: Kind = Kind {
     events: KEVENT_HANDLE_CLOSED,
     flags: 0,
     // Only `create` makes one.
     maker: Maker::Named(|_| Err(EINVAL)),
 };
 
-const NO_CLASS: u16 = u16::MAX;
-
 #[pin_data]
 pub(super) struct Handle {
-    /// Cleared by the client's last close.
-    pub(super) file: WeakFile,
-    /// Written under the lock of `pollers`, when it gains a bit.
-    readiness: Once<u32>,
-    class: Once<u16>,
+    /// It gains a bit only under the lock of `pollers`.
+    readiness: Unguarded<u32>,
+    /// The class that the daemon last attached.
+    pub(super) class: Unguarded<Option<Class>>,
+    /// The daemon's watch has gone.
+    abandoned: Unguarded<bool>,
+    /// The client has closed the file.
+    closed: Unguarded<bool>,
     #[pin]
     pollers: Pollers,
     #[pin]
-    daemon: IrqLock<Option<WatchPtr>>,
+    daemon: Roster<Arc<Self>>,
 }
 
-impl Handle {
-    /// The class that the daemon last attached.
-    pub(super) fn class(&self) -> Option<Class> {
-        Some(self.class.get())
-            .filter(|&index| index != NO_CLASS)
-            .map(Class::from_index)
+impl Club for Arc<Handle> {
+    type Node = Served;
+    type Lock = IrqLock<()>;
+    type Data = ();
+
+    fn roster(&self) -> &Roster<Self> {
+        &self.daemon
+    }
+}
+
+impl Pollable for Handle {
+    fn pollers(&self) -> &Pollers {
+        &self.pollers
     }
 
-    fn set(&self, readiness: u32) {
-        match readiness {
+    fn poll(&self) -> u32 {
+        self.readiness.get() | if self.abandoned.get() { poll::HUP } else { 0 }
+    }
+
+    fn release(&self) {
+        self.closed.set(true);
+        self.daemon.with(|daemon| {
+            daemon.row(Row::Main).for_each(|node| node.watch().raise(Relay::NOW));
+        });
+    }
+}
+
+/// A POST. It wakes the client's queues, so it cannot be done under the lock of the daemon's.
+impl Job for Handle {
+    fn run(&self, change: Option<(&Record, &mut Outcome)>) {
+        let Some((record, _)) = change else { return };
+        if record.has(KEVENT_REQ_INHERIT) {
+            self.class.set(Some(Class::of(record)));
+        }
+        match record.event {
             0 => self.readiness.set(0),
-            _ => self
-                .pollers
-                .wake(readiness, 0, || self.readiness.set(readiness)),
+            bits => self.pollers.wake(bits, 0, || self.readiness.set(bits)),
         }
     }
 }
 
-static OPERATIONS: Operations = Operations(bindings::file_operations {
-    owner: kernel::module::this_module::<crate::LocalModule>().as_ptr(),
-    poll: Some(poll),
-    release: Some(release),
-    // SAFETY: Zero is "none" for every other field.
-    ..unsafe { mem::zeroed() }
-});
-
-/// The handle that a file is, if it is one.
-pub(super) fn of(file: &File) -> Option<Arc<Handle>> {
-    let data = file.data_if(&OPERATIONS)?;
-    // SAFETY: `create` put the handle there, and only `release` takes it away.
-    Some(unsafe { Arc::<Handle>::borrow(data) }.into())
-}
-
-/// # Safety
-///
-/// Only for the VFS to call, on an open handle.
-unsafe extern "C" fn poll(file: *mut bindings::file, table: *mut bindings::poll_table) -> u32 {
-    // SAFETY: `create` put the handle there. It and its wait queue last until `release`.
-    unsafe {
-        let handle = Arc::<Handle>::borrow((*file).private_data);
-        bindings::poll_wait(file, handle.pollers.head().as_ptr(), table);
-        handle.readiness.get()
-    }
-}
-
-/// # Safety
-///
-/// Only for the VFS to call, at the last close of a handle.
-unsafe extern "C" fn release(_inode: *mut bindings::inode, file: *mut bindings::file) -> c_int {
-    // SAFETY: `create` put the handle there, and this is the last operation.
-    let handle = unsafe { Arc::<Handle>::from_foreign((*file).private_data) };
-    handle.file.clear();
-    // The only pollers left are the client's watches, which end when they see the file gone.
-    handle.set(poll::HUP);
-    handle
-        .daemon
-        .with(|daemon| daemon.iter().for_each(|watch| watch.raise(Relay::NOW)));
-    0
-}
-
 /// Makes a handle's file, and its watch in the daemon's queue.
-pub(crate) fn create(queue: &Queue, id: u64, user: u64, flags: u32) -> Result<FileRef> {
+pub(crate) fn create(queue: &ArcBorrow<'_, Queue>, id: u64, user: u64, flags: u32) -> Result<FileRef> {
     let handle = pin_init!(Handle {
-        file: WeakFile::new(),
-        readiness: Once::new(0),
-        class: Once::new(NO_CLASS),
+        readiness: Unguarded::new(0),
+        class: Unguarded::new(None),
+        abandoned: Unguarded::new(false),
+        closed: Unguarded::new(false),
         pollers <- Pollers::new(class!(c"kevent.handle.pollers")),
-        daemon <- IrqLock::new(None, class!(c"kevent.handle")),
+        daemon <- Roster::new((), class!(c"kevent.handle")),
     });
     let handle = Arc::pin_init(handle, GFP_KERNEL_ACCOUNT)?;
-    let data = handle.clone().into_foreign();
-    // SAFETY: The operations expect a handle. The file owns that reference if it is made, and it
-    // is still ours if not. `release` clears the weak pointer.
-    let file = unsafe {
-        FileRef::anon(
-            c"[kevent-handle]",
-            &OPERATIONS,
-            data,
-            bindings::O_RDONLY | flags,
-        )
-        .inspect(|file| handle.file.set(file))
-        .inspect_err(|_| drop(Arc::<Handle>::from_foreign(data)))?
-    };
+    let file = FileRef::anonymous(c"[kevent-handle]", handle.clone(), bindings::O_RDONLY | flags)?;
     let record = Record {
         kind: KEVENT_HANDLE,
         event: KEVENT_HANDLE_CLOSED,
@@ -130,57 +106,58 @@ pub(crate) fn create(queue: &Queue, id: u64, user: u64, flags: u32) -> Result<Fi
         ..Record::zeroed()
     };
     let make = |request: &Request<'_>| {
-        request.install(Traits::Plain, Served(handle.clone()), |node| {
-            // SAFETY: `stop` takes it away again.
-            let watch = unsafe { WatchPtr::new(&node.watch) };
-            handle.daemon.with(|daemon| *daemon = Some(watch));
-            Ok(0)
+        request.install(Traits::Plain, ((), Member::new(handle.clone())), |new| {
+            new.join(|_| Ok(Row::Main)).map(|()| 0)
         })
     };
-    queue.changes().add_with(&record, None, make)?;
+    Changes::new(queue).add(&record, (None, false), make)?;
     Ok(file)
 }
 
-struct Served(Arc<Handle>);
+/// The daemon's watch.
+type Served = Node<(), Member<Arc<Handle>>>;
 
-impl Source for Node<Served> {
-    fn modify(&self, record: &Record) -> Result<u32> {
-        self.watch.configure(record)?;
-        Ok(if self.0.file.is_clear() {
-            KEVENT_HANDLE_CLOSED
-        } else {
-            0
-        })
+impl Served {
+    fn ready_bits(&self) -> u32 {
+        u32::from(self.binding().closed.get()) * KEVENT_HANDLE_CLOSED
+    }
+}
+
+impl Source for Served {
+    fn modify(&self, table: &Table, record: &Record) -> Result<u32> {
+        self.watch().configure(table, record)?;
+        Ok(self.ready_bits())
     }
 
-    fn post(&self, record: &Record) -> Result {
+    fn post(&self, _locked: &mut Locked<'_>, record: &Record) -> Posted {
         if record.event & !poll::READINESS != 0 {
-            return Err(EINVAL);
+            Posted::Refused(EINVAL)
+        } else if self.binding().closed.get() {
+            Posted::Refused(EPIPE)
+        } else {
+            Posted::Job
         }
-        if self.0.file.is_clear() {
-            return Err(EPIPE);
-        }
-        if record.has(KEVENT_REQ_INHERIT) {
-            self.0.class.set(Class::of(record).index());
-        }
-        self.0.set(record.event);
-        Ok(())
+    }
+
+    fn job(&self, _occasion: Occasion) -> Option<Arc<dyn Job>> {
+        Some(Arc::<Handle>::clone(self.binding()))
     }
 
     fn peek(&self, _depth: u32) -> Peeked {
-        Peeked::one_if(self.0.file.is_clear())
+        Peeked::one_if(self.ready_bits() != 0)
     }
 
-    fn take(&self, event: &mut Record) -> Taken {
-        if !self.0.file.is_clear() {
-            return Taken::Stale;
+    fn take(&self, _table: &Table, event: &mut Record) -> Taken {
+        event.event = self.ready_bits();
+        match event.event {
+            0 => Taken::Stale,
+            _ => Taken::Event(After::Remove),
         }
-        event.event = KEVENT_HANDLE_CLOSED;
-        Taken::Event(After::Remove)
     }
 
-    fn stop(&self, _was_pending: bool) {
-        self.0.daemon.with(|daemon| *daemon = None);
-        self.0.set(self.0.readiness.get() | poll::HUP);
+    fn stop(&self, _table: &Table, _was_pending: bool) {
+        let handle = self.binding();
+        let key = handle.readiness.get() | poll::HUP;
+        handle.pollers.wake(key, 0, || handle.abandoned.set(true));
     }
 }

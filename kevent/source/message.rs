@@ -2,41 +2,35 @@
 
 //! `KEVENT_MESSAGE`, and `KEVENT_IOC_SEND`.
 
-use super::{After, Kind, Maker, Peeked, Source, Taken};
+use super::{Kind, Maker};
 use crate::{
     abi::*,
-    queue::{Added, Node, Relay, Request, Traits, WatchPtr},
+    queue::{Added, After, Node, Peeked, Relay, Request, Source, Table, Taken, Traits},
     sys::{
-        cell::Once,
-        lock::{class, IrqLock, StaticTree},
+        cell::SetUnder,
+        global::GlobalMap,
+        lock::{class, IrqLock},
+        roster::{Club, Member, Roster, Row},
         pid::{Pid, Scope},
         task::{self, Task},
     },
 };
-use kernel::{
-    prelude::*,
-    rbtree::{Entry, RBTreeNodeReservation},
-    sync::{global_lock, Arc},
-};
+use kernel::{prelude::*, rbtree::Entry, sync::Arc};
 
 pub(crate) const DEFAULT_BACKLOG: u32 = 256;
 pub(crate) const MAX_BACKLOG: u32 = 1 << 16;
 
-pub(super) const KIND: Kind = Kind {
+pub(crate) const KIND: Kind = Kind {
     events: KEVENT_MESSAGE_RECEIVED,
     flags: KEVENT_REQ_MESSAGE_CLASS | KEVENT_REQ_MESSAGE_THREAD | KEVENT_REQ_MESSAGE_ANYONE,
     maker: Maker::Numbered(add),
 };
 
-global_lock! {
-    // SAFETY: `source::init` initialises it before there is a queue.
-    pub(super) unsafe(uninit) static MAILBOXES: Mutex<StaticTree<Address, Arc<Mailbox>>> =
-        StaticTree::new();
-}
+static MAILBOXES: GlobalMap<Address, Arc<Mailbox>> = GlobalMap::new(c"kevent.mailboxes");
 
 /// What a watch accepts. The watch holds the pid, so no later process can have this address.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Address {
+struct Address {
     pid: usize,
     scope: Scope,
     whole_class: bool,
@@ -55,7 +49,6 @@ struct Backlog {
     slots: KVVec<Option<Message>>,
     first: usize,
     len: usize,
-    watch: Option<WatchPtr>,
 }
 
 impl Backlog {
@@ -80,18 +73,30 @@ impl Backlog {
 }
 
 #[pin_data]
-pub(super) struct Mailbox {
+struct Mailbox {
+    /// Its one member is the watch.
     #[pin]
-    backlog: IrqLock<Backlog>,
+    backlog: Roster<Arc<Self>>,
     /// A copy of the backlog's length, for those who cannot take its lock.
-    waiting: Once<u32>,
+    waiting: SetUnder<Backlog, u32>,
 }
 
-struct Receiver {
+impl Club for Arc<Mailbox> {
+    type Node = Receiver;
+    type Lock = IrqLock<()>;
+    type Data = Backlog;
+
+    fn roster(&self) -> &Roster<Self> {
+        &self.backlog
+    }
+}
+
+struct Addressee {
     owner: Pid,
     address: Address,
-    mailbox: Arc<Mailbox>,
 }
+
+type Receiver = Node<Addressee, Member<Arc<Mailbox>>>;
 
 fn scope_of(record: &Record) -> Scope {
     if record.has(KEVENT_REQ_MESSAGE_THREAD) {
@@ -108,28 +113,23 @@ fn add(request: &Request<'_>, code: u32) -> Result<Added> {
         return Err(EINVAL);
     }
     let owner = Pid::current(scope);
-    let receiver = Receiver {
-        address: Address {
-            pid: owner.address(),
-            scope,
-            whole_class,
-            code,
-        },
-        owner,
-        mailbox: Mailbox::new(record.ext[0])?,
+    let address = Address {
+        pid: owner.address(),
+        scope,
+        whole_class,
+        code,
     };
-    let entry = RBTreeNodeReservation::new(GFP_KERNEL_ACCOUNT)?;
-    request.install(Traits::Queued, receiver, |node| {
-        // SAFETY: `stop` takes it away again.
-        let watch = unsafe { WatchPtr::new(&node.watch) };
-        node.mailbox
-            .backlog
-            .with(|backlog| backlog.watch = Some(watch));
-        match MAILBOXES.lock().tree().entry(node.address) {
-            Entry::Occupied(_) => return Err(EEXIST),
-            Entry::Vacant(vacant) => vacant.insert(node.mailbox.clone(), entry),
-        };
-        Ok(0)
+    let (mailbox, memory) = (Mailbox::new(record.ext[0])?, MAILBOXES.reserve()?);
+    let parts = (Addressee { owner, address }, Member::new(mailbox.clone()));
+    request.install(Traits::Queued, parts, |new| {
+        new.join(|_| Ok(Row::Main))?;
+        MAILBOXES.with(|mailboxes| match mailboxes.entry(address) {
+            Entry::Occupied(_) => Err(EEXIST),
+            Entry::Vacant(vacant) => {
+                vacant.insert(mailbox.clone(), memory);
+                Ok(0)
+            }
+        })
     })
 }
 
@@ -148,45 +148,42 @@ impl Mailbox {
             slots,
             first: 0,
             len: 0,
-            watch: None,
         };
-        let mailbox = pin_init!(Self { backlog <- IrqLock::new(backlog, class!(c"kevent.mailbox")), waiting: Once::new(0) });
+        let mailbox = pin_init!(Self {
+            backlog <- Roster::new(backlog, class!(c"kevent.mailbox")),
+            waiting: SetUnder::new(0),
+        });
         Arc::pin_init(mailbox, GFP_KERNEL_ACCOUNT)
     }
 
     /// The one that takes `code` for a thread, if that lives, or else for its process.
     fn find(thread: Option<&Pid>, process: &Pid, code: u32) -> Option<Arc<Self>> {
-        let mut mailboxes = MAILBOXES.lock();
         let owners = [(thread, Scope::Thread), (Some(process), Scope::Process)];
         let codes = [(false, code), (true, code & KEVENT_MESSAGE_CLASS_MASK)];
-        codes.into_iter().find_map(|(whole_class, code)| {
-            owners.into_iter().find_map(|(pid, scope)| {
-                let address = Address {
+        let mut addresses = codes.into_iter().flat_map(|(whole_class, code)| {
+            owners.into_iter().filter_map(move |(pid, scope)| {
+                Some(Address {
                     pid: pid?.address(),
                     scope,
                     whole_class,
                     code,
-                };
-                mailboxes.tree().get(&address).cloned()
+                })
             })
-        })
+        });
+        MAILBOXES.with(|mailboxes| addresses.find_map(|address| mailboxes.get(&address).cloned()))
     }
 
     fn admits_anyone(&self) -> bool {
-        let admits = |watch: &WatchPtr| watch.has(KEVENT_REQ_MESSAGE_ANYONE);
-        self.backlog
-            .with(|backlog| backlog.watch.as_ref().is_some_and(admits))
+        let admits = |node: &Receiver| node.watch().has(KEVENT_REQ_MESSAGE_ANYONE);
+        self.backlog.with(|backlog| backlog.first().is_some_and(admits))
     }
 
     fn put(&self, message: Message) -> Result {
         self.backlog.with(|backlog| {
-            backlog.watch.as_ref().ok_or(ECONNREFUSED)?;
+            let receiver = backlog.first().ok_or(ECONNREFUSED)?;
             backlog.push(message)?;
-            self.waiting.set(backlog.len as u32);
-            backlog
-                .watch
-                .iter()
-                .for_each(|watch| watch.raise(Relay::NOW));
+            self.waiting.set(backlog, backlog.len as u32);
+            receiver.watch().raise(Relay::NOW);
             Ok(())
         })
     }
@@ -217,14 +214,18 @@ pub(crate) fn send(message: &kevent_message) -> Result {
     })
 }
 
-impl Node<Receiver> {
+impl Receiver {
+    fn mailbox(&self) -> &Arc<Mailbox> {
+        self.binding()
+    }
+
     fn waiting(&self) -> u32 {
-        self.mailbox.backlog.with(|backlog| backlog.len as u32)
+        self.mailbox().backlog.with(|backlog| backlog.len as u32)
     }
 }
 
-impl Source for Node<Receiver> {
-    fn modify(&self, record: &Record) -> Result<u32> {
+impl Source for Receiver {
+    fn modify(&self, table: &Table, record: &Record) -> Result<u32> {
         if !self.suits(Task::current()) {
             return Err(EPERM);
         }
@@ -234,7 +235,7 @@ impl Source for Node<Receiver> {
         {
             return Err(EINVAL);
         }
-        self.watch.configure(record)?;
+        self.watch().configure(table, record)?;
         Ok(if self.waiting() > 0 {
             KEVENT_MESSAGE_RECEIVED
         } else {
@@ -249,8 +250,8 @@ impl Source for Node<Receiver> {
         }
     }
 
-    fn take(&self, event: &mut Record) -> Taken {
-        self.mailbox.backlog.with(|backlog| {
+    fn take(&self, _table: &Table, event: &mut Record) -> Taken {
+        self.mailbox().backlog.with(|backlog| {
             let Some(Some(message)) = backlog.slot(0) else {
                 return Taken::Stale;
             };
@@ -266,27 +267,26 @@ impl Source for Node<Receiver> {
         })
     }
 
-    fn commit(&self) {
-        self.mailbox.backlog.with(|backlog| {
+    fn commit(&self, _table: &Table) {
+        self.mailbox().backlog.with(|backlog| {
             backlog.pop();
-            self.mailbox.waiting.set(backlog.len as u32);
+            self.mailbox().waiting.set(backlog, backlog.len as u32);
         });
     }
 
-    fn stop(&self, _was_pending: bool) {
-        let mut mailboxes = MAILBOXES.lock();
-        let listed = mailboxes.tree().get(&self.address);
-        if listed.is_some_and(|listed| Arc::ptr_eq(listed, &self.mailbox)) {
-            mailboxes.tree().remove(&self.address);
+    fn stop(&self, _table: &Table, _was_pending: bool) {
+        let is_ours = |listed: &Arc<Mailbox>| Arc::ptr_eq(listed, self.mailbox());
+        // Nobody else removes it, so it cannot be replaced in between.
+        if MAILBOXES.with(|mailboxes| mailboxes.get(&self.address).is_some_and(is_ours)) {
+            MAILBOXES.remove(&self.address);
         }
-        self.mailbox.backlog.with(|backlog| backlog.watch = None);
     }
 
     fn backlog(&self) -> u32 {
-        self.mailbox.waiting.get()
+        self.mailbox().waiting.get()
     }
 
-    fn suits(&self, task: Task) -> bool {
+    fn suits(&self, task: &Task) -> bool {
         self.owner.is_of(task, self.address.scope)
     }
 }

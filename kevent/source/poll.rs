@@ -5,7 +5,6 @@
 use super::{descriptor, Kind, Maker};
 use crate::{
     abi::*,
-    device,
     queue::{Added, Queue, Request},
     sys::{
         file::{File, FileRef},
@@ -15,23 +14,19 @@ use crate::{
 use core::ptr;
 use kernel::prelude::*;
 
-pub(super) const KIND: Kind = Kind {
+pub(crate) const KIND: Kind = Kind {
     events: poll::READINESS,
     flags: KEVENT_REQ_POLL_EPOLL,
     maker: Maker::OnFile(add),
 };
 
 fn add(request: &Request<'_>, file: &File) -> Result<Added> {
-    check_file(request.queue, request.record, file)?;
-    // An io_uring can hold the queue open, so holding it in turn could leak both.
-    if file.is_anon(c"[io_uring]") {
-        return Err(EPERM);
-    }
+    check_file(request.queue(), request.record, file)?;
     descriptor::watch(request, file)
 }
 
 fn check_file(queue: &Queue, record: &Record, file: &File) -> Result {
-    let is_queue = || device::queue_of(file).is_some_and(|other| ptr::eq(&*other, queue));
+    let is_queue = || file.data::<Queue>().is_some_and(|other| ptr::eq(&*other, queue));
     if !file.can_poll() {
         Err(EPERM)
     } else if is_named_by_file(record) && is_queue() {

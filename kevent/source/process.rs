@@ -2,10 +2,10 @@
 
 //! `KEVENT_PROC`.
 
-use super::{After, Kind, Maker, Peeked, Source, Taken};
+use super::{Kind, Maker};
 use crate::{
     abi::*,
-    queue::{Added, Node, Relay, Request, Traits},
+    queue::{Added, After, Node, Peeked, Relay, Request, Source, Table, Taken, Traits},
     sys::{
         pid::{Life, Pid},
         wait::{Hook, Wake},
@@ -14,7 +14,7 @@ use crate::{
 use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use kernel::prelude::*;
 
-pub(super) const KIND: Kind = Kind {
+pub(crate) const KIND: Kind = Kind {
     events: KEVENT_PROC_EXIT,
     flags: 0,
     maker: Maker::Numbered(add),
@@ -26,11 +26,11 @@ const REAPED: u64 = 1;
 const EXITED: u64 = 1 << 32;
 
 struct Process {
-    pid: Pid,
-    hook: Hook,
     may_see_status: bool,
     known: AtomicU64,
 }
+
+type Watcher = Node<Process, Hook<Pid>>;
 
 fn add(request: &Request<'_>, number: u32) -> Result<Added> {
     let pid = Pid::find(i32::try_from(number).map_err(|_| ESRCH)?)?;
@@ -43,22 +43,18 @@ fn add(request: &Request<'_>, number: u32) -> Result<Added> {
 
 fn install(request: &Request<'_>, pid: Pid, may_see_status: bool, known: u64) -> Result<Added> {
     let process = Process {
-        pid,
-        hook: Hook::new(),
         may_see_status,
         known: AtomicU64::new(known),
     };
-    request.install(Traits::Plain, process, |node| {
-        // SAFETY: The hook is new. The node stays put and holds the pid until `stop`.
-        unsafe { node.hook.attach(node.pid.wait_queue(), node) };
-        Ok(node.observe())
+    request.install(Traits::Plain, (process, Hook::new(pid)), |new| {
+        Ok(new.attach().observe())
     })
 }
 
-impl Node<Process> {
+impl Watcher {
     /// Notes the status while it is there to be read, and returns the ready bits.
     fn observe(&self) -> u32 {
-        let now = match self.pid.life() {
+        let now = match self.binding().life() {
             Life::Running => RUNNING,
             Life::Reaped => REAPED,
             Life::Exited(status) => EXITED | u64::from(status),
@@ -70,18 +66,18 @@ impl Node<Process> {
     }
 }
 
-impl Wake for Node<Process> {
+impl Wake for Watcher {
     fn wake(&self, _key: u32) {
         // The reaping wakes too, but is no news to an edge watch.
         if self.known.load(SeqCst) == RUNNING && self.observe() != 0 {
-            self.watch.raise(Relay::LATER);
+            self.watch().raise(Relay::LATER);
         }
     }
 }
 
-impl Source for Node<Process> {
-    fn modify(&self, record: &Record) -> Result<u32> {
-        self.watch.configure(record)?;
+impl Source for Watcher {
+    fn modify(&self, table: &Table, record: &Record) -> Result<u32> {
+        self.watch().configure(table, record)?;
         Ok(self.observe())
     }
 
@@ -89,7 +85,7 @@ impl Source for Node<Process> {
         Peeked::one_if(self.known.load(SeqCst) != RUNNING)
     }
 
-    fn take(&self, event: &mut Record) -> Taken {
+    fn take(&self, _table: &Table, event: &mut Record) -> Taken {
         match self.known.load(SeqCst) {
             RUNNING => return Taken::Stale,
             known @ EXITED.. if self.may_see_status => event.ret_data = [known as u32, 1],
@@ -99,14 +95,10 @@ impl Source for Node<Process> {
         Taken::Event(After::Recheck)
     }
 
-    fn stop(&self, _was_pending: bool) {
-        self.hook.detach();
-    }
-
-    fn copy(&self, request: &Request<'_>) -> Result<Option<Added>> {
+    fn copy(&self, _table: &Table, request: &Request<'_>) -> Result<Option<Added>> {
         install(
             request,
-            self.pid.clone(),
+            Pid::clone(self.binding()),
             self.may_see_status,
             self.known.load(SeqCst),
         )

@@ -5,12 +5,13 @@
 //! A `struct kevent_watch` is a [`Node<Provided>`]. The functions that take one are safe to call
 //! from the start of `switch_on` until `switch_off` returns.
 
-use super::{After, Kind, Maker, Peeked, Source, Taken};
+use super::{Kind, Maker};
 use crate::{
     abi::*,
-    queue::{Added, Class, Node, Relay, Request, Traits},
+    queue::{Added, After, Class, Node, Peeked, Relay, Request, Source, Table, Taken, Traits},
     sys::{
-        cell::Once,
+        cell::Under,
+        global::Global,
         lock::{class, IrqLock},
     },
 };
@@ -22,10 +23,9 @@ use kernel::{
     bindings,
     error::{from_result, to_result},
     prelude::*,
-    sync::global_lock,
 };
 
-pub(super) const KIND: Kind = Kind {
+pub(crate) const KIND: Kind = Kind {
     events: u32::MAX,
     flags: 0,
     maker: Maker::Named(add),
@@ -33,14 +33,11 @@ pub(super) const KIND: Kind = Kind {
 
 const TYPES: usize = (KEVENT_PROVIDER_LAST - KEVENT_PROVIDER_FIRST + 1) as usize;
 
-global_lock! {
-    // SAFETY: `source::init` initialises it before another module can link to this one.
-    pub(super) unsafe(uninit) static PROVIDERS: Mutex<[Option<Provider>; TYPES]> = [None; TYPES];
-}
+static PROVIDERS: Global<[Option<Provider>; TYPES]> = Global::new(c"kevent.providers", [None; TYPES]);
 
 /// A copy of a registered `struct kevent_provider`, and its address.
 #[derive(Clone, Copy)]
-pub(super) struct Provider {
+struct Provider {
     address: usize,
     owner: *mut bindings::module,
     events: u32,
@@ -59,13 +56,11 @@ fn index(kind: u32) -> usize {
 }
 
 /// A bit for each type that has a provider.
-pub(super) fn types() -> u64 {
-    let providers = PROVIDERS.lock();
-    let provided = providers
-        .iter()
-        .zip(KEVENT_PROVIDER_FIRST..)
-        .filter(|(slot, _)| slot.is_some());
-    provided.fold(0, |types, (_, kind)| types | 1 << kind)
+pub(crate) fn types() -> u64 {
+    PROVIDERS.with(|providers| {
+        let slots = providers.iter().zip(KEVENT_PROVIDER_FIRST..);
+        slots.fold(0, |types, (slot, kind)| types | u64::from(slot.is_some()) << kind)
+    })
 }
 
 /// # Invariants
@@ -75,16 +70,12 @@ struct Loaded(Provider);
 
 impl Loaded {
     fn find(kind: u32) -> Result<Self> {
-        let providers = PROVIDERS.lock();
-        let provider = providers
-            .get(index(kind))
-            .copied()
-            .flatten()
-            .ok_or(EINVAL)?;
-        // SAFETY: A module unregisters, which needs the lock, before it is freed.
-        unsafe { kevent_module_get(provider.owner) }
-            .then(|| Self(provider))
-            .ok_or(EINVAL)
+        let loaded = PROVIDERS.with(|providers| {
+            let provider = (*providers.get(index(kind))?)?;
+            // SAFETY: A module unregisters, which needs the lock, before it is freed.
+            unsafe { kevent_module_get(provider.owner) }.then(|| Self(provider))
+        });
+        loaded.ok_or(EINVAL)
     }
 
     fn check(&self, record: &Record) -> Result {
@@ -120,8 +111,8 @@ impl Raised {
 
 struct Provided {
     raised: Pin<KBox<IrqLock<Raised>>>,
-    /// Whether it is switched on, and with what. Under `table`.
-    on: Once<bool>,
+    /// Whether it is switched on, and with what.
+    on: Under<Table, bool>,
     cookie: AtomicPtr<c_void>,
     provider: Loaded,
 }
@@ -132,24 +123,24 @@ fn add(request: &Request<'_>) -> Result<Added> {
     let raised = IrqLock::new(Raised::default(), class!(c"kevent.provider"));
     let provided = Provided {
         raised: KBox::pin_init(raised, GFP_KERNEL_ACCOUNT)?,
-        on: Once::new(false),
+        on: Under::new(false),
         cookie: AtomicPtr::default(),
         provider,
     };
-    request.install(Traits::Plain, provided, |node| {
-        node.switch_on(request.record)?;
-        Ok(node.ready_bits())
+    request.install(Traits::Plain, (provided, ()), |new| {
+        new.node().switch_on(request.table, request.record)?;
+        Ok(new.node().ready_bits())
     })
 }
 
 impl Node<Provided> {
     /// Unless it is on already, or `record` disables it.
-    fn switch_on(&self, record: &Record) -> Result {
-        if self.on.get() || record.has(KEVENT_REQ_DISABLED) {
+    fn switch_on(&self, table: &Table, record: &Record) -> Result {
+        if self.on.get(table) || record.has(KEVENT_REQ_DISABLED) {
             return Ok(());
         }
         let request = Record {
-            kind: self.watch.kind(),
+            kind: self.watch().kind(),
             ..*record
         };
         let (watch, mut cookie) = (ptr::from_ref(self).cast_mut().cast(), ptr::null_mut());
@@ -159,13 +150,13 @@ impl Node<Provided> {
             (self.provider.0.switch_on)(watch, (&raw const request).cast(), &mut cookie)
         })?;
         self.cookie.store(cookie, Relaxed);
-        self.on.set(true);
+        self.on.set(table, true);
         Ok(())
     }
 
-    fn switch_off(&self) {
-        if self.on.get() {
-            self.on.set(false);
+    fn switch_off(&self, table: &Table) {
+        if self.on.get(table) {
+            self.on.set(table, false);
             // SAFETY: The module is loaded, and this is the cookie that it gave.
             unsafe { (self.provider.0.switch_off)(self.cookie.load(Relaxed)) };
         }
@@ -174,23 +165,23 @@ impl Node<Provided> {
     /// Forgets the bits that the watch does not ask for, and returns the rest.
     fn ready_bits(&self) -> u32 {
         let (bits, closed) = self.raised.with(|raised| {
-            raised.bits &= self.watch.event();
+            raised.bits &= self.watch().event();
             (raised.bits, raised.closed != 0)
         });
         if closed {
-            self.watch.raise(Relay::NOW);
+            self.watch().raise(Relay::NOW);
         }
         bits
     }
 }
 
 impl Source for Node<Provided> {
-    fn modify(&self, record: &Record) -> Result<u32> {
+    fn modify(&self, table: &Table, record: &Record) -> Result<u32> {
         self.provider.check(record)?;
-        self.switch_on(record)?;
-        self.watch.configure(record)?;
+        self.switch_on(table, record)?;
+        self.watch().configure(table, record)?;
         if record.has(KEVENT_REQ_DISABLED) {
-            self.switch_off();
+            self.switch_off(table);
         }
         Ok(self.ready_bits())
     }
@@ -199,9 +190,9 @@ impl Source for Node<Provided> {
         Peeked::one_if(self.raised.with(|raised| raised.is_ready()))
     }
 
-    fn take(&self, event: &mut Record) -> Taken {
+    fn take(&self, _table: &Table, event: &mut Record) -> Taken {
         self.raised.with(|raised| {
-            raised.taken |= mem::take(&mut raised.bits) & self.watch.event();
+            raised.taken |= mem::take(&mut raised.bits) & self.watch().event();
             event.event = raised.taken;
             event.set_word(raised.word);
             match (raised.taken, raised.closed) {
@@ -216,32 +207,32 @@ impl Source for Node<Provided> {
         })
     }
 
-    fn commit(&self) {
+    fn commit(&self, table: &Table) {
         let bits = self.raised.with(|raised| mem::take(&mut raised.taken));
         if let Some(offered) = self
             .provider
             .0
             .offered
-            .filter(|_| bits != 0 && self.on.get())
+            .filter(|_| bits != 0 && self.on.get(table))
         {
             // SAFETY: The module is loaded, and this is the cookie that it gave.
             unsafe { offered(self.cookie.load(Relaxed), bits) };
         }
-        if self.watch.has(KEVENT_REQ_DISPATCH) {
-            self.switch_off();
+        if self.watch().has(KEVENT_REQ_DISPATCH) {
+            self.switch_off(table);
         }
     }
 
-    fn put_back(&self) {
+    fn put_back(&self, _table: &Table) {
         self.raised
             .with(|raised| raised.bits |= mem::take(&mut raised.taken));
     }
 
-    fn stop(&self, _was_pending: bool) {
-        self.switch_off();
+    fn stop(&self, table: &Table, _was_pending: bool) {
+        self.switch_off(table);
     }
 
-    fn copy(&self, request: &Request<'_>) -> Result<Option<Added>> {
+    fn copy(&self, _table: &Table, request: &Request<'_>) -> Result<Option<Added>> {
         add(request).map(Some)
     }
 }
@@ -265,19 +256,23 @@ unsafe extern "C" fn kevent_rs_register(provider: *const kevent_provider) -> c_i
         if given.reserved.iter().any(|&word| word != 0) {
             return Err(EINVAL);
         }
-        match PROVIDERS.lock().get_mut(index(given.type_)).ok_or(EINVAL)? {
-            Some(_) => return Err(EEXIST),
-            free => *free = Some(provider),
-        }
-        Ok(0)
+        PROVIDERS.with(|providers| {
+            match providers.get_mut(index(given.type_)).ok_or(EINVAL)? {
+                Some(_) => return Err(EEXIST),
+                free => *free = Some(provider),
+            }
+            Ok(0)
+        })
     })
 }
 
 #[no_mangle]
 extern "C" fn kevent_rs_unregister(provider: *const kevent_provider) {
-    for slot in PROVIDERS.lock().iter_mut() {
-        slot.take_if(|registered| registered.address == provider as usize);
-    }
+    PROVIDERS.with(|providers| {
+        for slot in providers {
+            slot.take_if(|registered| registered.address == provider as usize);
+        }
+    });
 }
 
 /// # Safety
@@ -285,20 +280,20 @@ extern "C" fn kevent_rs_unregister(provider: *const kevent_provider) {
 /// See the top of this file.
 #[no_mangle]
 unsafe extern "C" fn kevent_rs_raise(
-    watch: &Node<Provided>,
+    node: &Node<Provided>,
     bits: u32,
     word: u64,
     priority: u8,
     group: u8,
 ) {
     // While a MODIFY switches it on, the watch does not have its new bits yet.
-    let bits = if watch.watch.is_enabled() {
-        bits & watch.watch.event()
+    let bits = if node.watch().is_enabled() {
+        bits & node.watch().event()
     } else {
         bits
     };
     let accepted = bits != 0
-        && watch.raised.with(|raised| {
+        && node.raised.with(|raised| {
             if raised.closed == 0 {
                 raised.bits |= bits;
                 raised.word = word;
@@ -306,10 +301,9 @@ unsafe extern "C" fn kevent_rs_raise(
             raised.closed == 0
         });
     if accepted {
-        watch
-            .watch
+        node.watch()
             .supply(Class::new(priority, group), Relay::LATER);
-        watch.watch.raise(Relay::LATER);
+        node.watch().raise(Relay::LATER);
     }
 }
 
@@ -317,9 +311,8 @@ unsafe extern "C" fn kevent_rs_raise(
 ///
 /// See the top of this file.
 #[no_mangle]
-unsafe extern "C" fn kevent_rs_set_priority(watch: &Node<Provided>, priority: u8, group: u8) {
-    watch
-        .watch
+unsafe extern "C" fn kevent_rs_set_priority(node: &Node<Provided>, priority: u8, group: u8) {
+    node.watch()
         .supply(Class::new(priority, group), Relay::LATER);
 }
 
@@ -327,18 +320,17 @@ unsafe extern "C" fn kevent_rs_set_priority(watch: &Node<Provided>, priority: u8
 ///
 /// See the top of this file.
 #[no_mangle]
-unsafe extern "C" fn kevent_rs_withdraw(watch: &Node<Provided>) -> bool {
-    watch.raised.with(|raised| mem::take(&mut raised.bits) != 0)
+unsafe extern "C" fn kevent_rs_withdraw(node: &Node<Provided>) -> bool {
+    node.raised.with(|raised| mem::take(&mut raised.bits) != 0)
 }
 
 /// # Safety
 ///
 /// See the top of this file.
 #[no_mangle]
-unsafe extern "C" fn kevent_rs_closed(watch: &Node<Provided>, error: c_int) {
+unsafe extern "C" fn kevent_rs_closed(node: &Node<Provided>, error: c_int) {
     let errno = Some(error.unsigned_abs()).filter(|&errno| errno != 0);
-    watch
-        .raised
+    node.raised
         .with(|raised| raised.closed = errno.unwrap_or(crate::abi::errno(ENODEV)));
-    watch.watch.raise(Relay::LATER);
+    node.watch().raise(Relay::LATER);
 }

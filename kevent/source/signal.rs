@@ -5,21 +5,21 @@
 //! A wake-up says neither which signal nor which thread it is for. So any thread of the process is
 //! woken to look, and if the signal proves to be another's, the watch is left for that thread.
 
-use super::{After, Kind, Maker, Peeked, Source, Taken};
+use super::{Kind, Maker};
 use crate::{
     abi::*,
-    queue::{Added, Node, Relay, Request, Traits},
+    queue::{Added, After, Node, Peeked, Relay, Request, Source, Table, Taken, Traits},
     sys::{
-        cell::Once,
+        cell::{SetUnder, Under, Unguarded},
         pid::{Pid, Scope},
-        signal::{self, Siglock, Signal},
+        signal::{Arrivals, Siglock, Signal},
         task::Task,
         wait::{poll, Hook, Wake},
     },
 };
 use kernel::{bindings, prelude::*};
 
-pub(super) const KIND: Kind = Kind {
+pub(crate) const KIND: Kind = Kind {
     events: KEVENT_SIGNAL_FIRED,
     flags: 0,
     maker: Maker::Numbered(add),
@@ -28,32 +28,29 @@ pub(super) const KIND: Kind = Kind {
 struct Signals {
     signal: Signal,
     owner: Pid,
-    hook: Hook,
-    /// What is pending is for particular threads. Written under `siglock`.
-    directed: Once<bool>,
-    /// `held` is a signal that has been consumed but not delivered. Written under `table`.
-    holding: Once<bool>,
-    held: KBox<[Once<u64>; 3]>,
+    /// What is pending is for particular threads. It is written under the owner's `siglock`.
+    directed: Unguarded<bool>,
+    /// `held` is a signal that has been consumed but not delivered.
+    holding: SetUnder<Table, bool>,
+    held: [Under<Table, u64>; 3],
 }
+
+type Catcher = Node<Signals, Hook<Arrivals>>;
 
 fn add(request: &Request<'_>, number: u32) -> Result<Added> {
     let signals = Signals {
         signal: Signal::new(number)?,
         owner: Pid::current(Scope::Process),
-        hook: Hook::new(),
-        directed: Once::new(false),
-        holding: Once::new(false),
-        held: KBox::new(Default::default(), GFP_KERNEL_ACCOUNT)?,
+        directed: Unguarded::new(false),
+        holding: SetUnder::new(false),
+        held: [0; 3].map(Under::new),
     };
-    request.install(Traits::Tied, signals, |node| {
-        // SAFETY: The hook is new, the node stays put until `stop`, and this wait queue ends with
-        // `wake_up_pollfree`.
-        unsafe { node.hook.attach(signal::wait_queue(), node) };
-        Ok(node.ready_bits())
+    request.install(Traits::Tied, (signals, Hook::new(Arrivals)), |new| {
+        Ok(new.attach().ready_bits())
     })
 }
 
-impl Node<Signals> {
+impl Catcher {
     /// For a thread of the owner.
     fn look(&self, lock: &Siglock) -> Peeked {
         if self.holding.get() {
@@ -63,7 +60,7 @@ impl Node<Signals> {
         } else if self.signal.is_pending_for(Task::current()) {
             Peeked::Ready(1)
         } else if lock.is_pending_for_a_thread(self.signal) {
-            Peeked::Unknown
+            Peeked::Foreign
         } else {
             Peeked::Stale
         }
@@ -74,13 +71,13 @@ impl Node<Signals> {
         match is_owner.then(|| self.peek(0)) {
             Some(Peeked::Ready(_)) => return KEVENT_SIGNAL_FIRED,
             Some(Peeked::Stale) => {}
-            Some(Peeked::Unknown) | None => self.watch.raise(Relay::NOW),
+            Some(Peeked::Foreign) | None => self.watch().raise(Relay::NOW),
         }
         0
     }
 
     /// Keeps the fields of `siginfo` that this signal has.
-    fn hold(&self, info: kevent_siginfo) {
+    fn hold(&self, table: &Table, info: kevent_siginfo) {
         let from_child = self.signal.number() == bindings::SIGCHLD
             && (1..bindings::SI_KERNEL as i32).contains(&info.code);
         let (has_sender, value) = match info.code {
@@ -99,24 +96,24 @@ impl Node<Signals> {
         self.held
             .iter()
             .zip(words)
-            .for_each(|(held, word)| held.set(word));
-        self.holding.set(true);
+            .for_each(|(held, word)| held.set(table, word));
+        self.holding.set(table, true);
     }
 }
 
-impl Wake for Node<Signals> {
+impl Wake for Catcher {
     fn wake(&self, key: u32) {
         if key & poll::FREE != 0 {
-            return self.watch.retire();
+            return self.watch().retire();
         }
         self.directed.set(false);
-        self.watch.raise(Relay::LATER);
+        self.watch().raise(Relay::LATER);
     }
 }
 
-impl Source for Node<Signals> {
-    fn modify(&self, record: &Record) -> Result<u32> {
-        self.watch.configure(record)?;
+impl Source for Catcher {
+    fn modify(&self, table: &Table, record: &Record) -> Result<u32> {
+        self.watch().configure(table, record)?;
         Ok(self.ready_bits())
     }
 
@@ -124,24 +121,24 @@ impl Source for Node<Signals> {
         Siglock::with(|lock| self.look(lock))
     }
 
-    fn take(&self, event: &mut Record) -> Taken {
+    fn take(&self, table: &Table, event: &mut Record) -> Taken {
         Siglock::with(|lock| {
             match self.look(lock) {
                 Peeked::Stale => return Taken::Stale,
-                Peeked::Unknown => {
+                Peeked::Foreign => {
                     self.directed.set(true);
                     return Taken::Foreign;
                 }
                 Peeked::Ready(_) if self.holding.get() => {}
                 Peeked::Ready(_) => match lock.dequeue(self.signal) {
-                    Some(info) => self.hold(info),
+                    Some(info) => self.hold(table, info),
                     // It came from a timer that has been deleted. Look again.
-                    None => return Taken::Moved,
+                    None => return Taken::Again,
                 },
             }
             event.event = KEVENT_SIGNAL_FIRED;
-            event.set_word(self.held[0].get());
-            event.ext = [self.held[1].get(), self.held[2].get()];
+            event.set_word(self.held[0].get(table));
+            event.ext = [self.held[1].get(table), self.held[2].get(table)];
             let more = self.signal.is_pending_for(Task::current())
                 || lock.is_pending_for_a_thread(self.signal);
             self.directed.set(false);
@@ -149,15 +146,11 @@ impl Source for Node<Signals> {
         })
     }
 
-    fn commit(&self) {
-        self.holding.set(false);
+    fn commit(&self, table: &Table) {
+        self.holding.set(table, false);
     }
 
-    fn stop(&self, _was_pending: bool) {
-        self.hook.detach();
-    }
-
-    fn suits(&self, task: Task) -> bool {
+    fn suits(&self, task: &Task) -> bool {
         self.owner.is_of(task, Scope::Process)
             && (!self.directed.get() || self.signal.is_pending_for(task))
     }

@@ -10,7 +10,7 @@ use crate::{
 };
 use kernel::prelude::*;
 
-pub(super) const KIND: Kind = Kind {
+pub(crate) const KIND: Kind = Kind {
     events: KEVENT_SOCKET_RECV
         | KEVENT_SOCKET_ACCEPT
         | KEVENT_SOCKET_SEND

@@ -2,35 +2,36 @@
 
 //! `KEVENT_RECV` and `KEVENT_SEND`.
 //!
-//! Moving data can sleep on a socket's lock or a page fault, so it is an errand: it runs under a
+//! Moving data can sleep on a socket's lock or a page fault, so it is a job: it runs under a
 //! lock of its own, on a part of the watch that can outlive the rest.
 
-use super::{After, Errand, ErrandRef, Kind, Maker, Occasion, Peeked, Source, Taken};
+use super::{Kind, Maker};
 use crate::{
     abi::*,
-    queue::{Added, Node, Outcome, Relay, Request, Traits, Watch, WatchPtr},
+    queue::{Added, After, Job, Node, Occasion, Outcome, Peeked, Relay, Request, Source, Table, Taken, Traits, Watch},
     sys::{
-        cell::Once,
+        cell::SetUnder,
         file::File,
         lock::{class, KillableMutex},
         param,
         pid::{Pid, Scope},
+        roster::{Club, Member, Roster, Row},
         socket::{Socket, WeakSocket},
         task::{AddressSpace, Task},
         user::UserAddr,
-        wait::{poll, Hook, Wake},
+        wait::{poll, Head, Hook, Waitable, Wake},
     },
 };
 use core::sync::atomic::{fence, AtomicBool, AtomicU8, Ordering::SeqCst};
 use kernel::{prelude::*, sync::Arc};
 
-pub(super) const RECV: Kind = Kind {
+pub(crate) const RECV: Kind = Kind {
     events: KEVENT_RECV_DONE,
     flags: 0,
     maker: Maker::OnFile(add),
 };
 
-pub(super) const SEND: Kind = Kind {
+pub(crate) const SEND: Kind = Kind {
     events: KEVENT_SEND_DONE,
     flags: KEVENT_REQ_SEND_QUIET,
     maker: Maker::OnFile(add),
@@ -60,17 +61,33 @@ struct Transfer {
     /// No wake-up has come since the last attempt began.
     tried: AtomicBool,
     /// The bytes moved or a negative errno, and what was lost.
-    result: Once<i64>,
-    lost: Once<u32>,
-    /// Held while the buffer is in use.
+    result: SetUnder<InUse, i64>,
+    lost: SetUnder<InUse, u32>,
+    /// Its one member is the watch. It is locked while the buffer is in use.
     #[pin]
-    watch: KillableMutex<Option<WatchPtr>>,
+    watch: Roster<Arc<Self>>,
 }
 
-struct Mover {
-    hook: Hook,
-    transfer: Arc<Transfer>,
+/// Shows that `Transfer::watch` is locked.
+struct InUse;
+
+impl Club for Arc<Transfer> {
+    type Node = Mover;
+    type Lock = KillableMutex<()>;
+    type Data = InUse;
+
+    fn roster(&self) -> &Roster<Self> {
+        &self.watch
+    }
 }
+
+impl Waitable for Transfer {
+    fn wait_queue(&self) -> Head<'_> {
+        self.socket.wait_queue()
+    }
+}
+
+type Mover = Node<(), (Hook<Arc<Transfer>>, Member<Arc<Transfer>>)>;
 
 fn check(record: &Record, sends: bool) -> Result {
     let len = record.ext[1];
@@ -99,23 +116,17 @@ fn add(request: &Request<'_>, file: &File) -> Result<Added> {
         space,
         phase: AtomicU8::new(phase::IDLE),
         tried: AtomicBool::new(false),
-        result: Once::new(0),
-        lost: Once::new(0),
-        watch <- KillableMutex::new(None, class!(c"kevent.transfer")),
+        result: SetUnder::new(0),
+        lost: SetUnder::new(0),
+        watch <- Roster::new(InUse, class!(c"kevent.transfer")),
     });
-    let mover = Mover {
-        hook: Hook::new(),
-        transfer: Arc::pin_init(transfer, GFP_KERNEL_ACCOUNT)?,
-    };
-    request.install(Traits::Tied, mover, |node| {
-        let mut watch = node.transfer.watch.lock()?;
-        // SAFETY: The hook is new, and the node stays put and holds the socket until `stop`, which
-        // also takes the pointer away.
-        unsafe {
-            *watch = Some(WatchPtr::new(&node.watch));
-            node.hook.attach(node.transfer.socket.wait_queue(), node);
-        }
-        Ok(node.transfer.arm(&node.watch))
+    let transfer = Arc::pin_init(transfer, GFP_KERNEL_ACCOUNT)?;
+    let binding = (Hook::new(transfer.clone()), Member::new(transfer));
+    request.install(Traits::Tied, ((), binding), |new| {
+        let (hook, member) = new.split();
+        member.join(|_| Ok(Row::Main))?;
+        let node = hook.attach();
+        Ok(node.transfer().arm(node.watch()))
     })
 }
 
@@ -125,16 +136,25 @@ impl Transfer {
     }
 
     fn is_ready(&self) -> bool {
-        self.socket
-            .poll(self.interest())
-            .is_some_and(|bits| bits & self.interest() != 0)
+        let polled = self.socket.poll(self.interest()).unwrap_or(0);
+        match polled & self.interest() {
+            poll::ERR => self.has_error(),
+            bits => bits != 0,
+        }
     }
 
-    fn belongs_to(&self, task: Task) -> bool {
+    /// `poll` says the same of messages in the error queue, which no transfer takes.
+    #[cold]
+    fn has_error(&self) -> bool {
+        let file = self.socket.file();
+        file.as_deref().and_then(Socket::of).is_some_and(Socket::has_error)
+    }
+
+    fn belongs_to(&self, task: &Task) -> bool {
         self.space.is_of(task) && self.owner.is_of(task, Scope::Process)
     }
 
-    /// Takes over the watch's buffer, and returns the ready bits. A SEND is tried by its errand.
+    /// Takes over the watch's buffer, and returns the ready bits. A SEND is tried by its job.
     fn arm(&self, watch: &Watch) -> u32 {
         let enabled = watch.is_enabled();
         self.tried.store(false, SeqCst);
@@ -170,17 +190,9 @@ impl Transfer {
         }
         Err(EAGAIN)
     }
-}
 
-impl Errand for Transfer {
-    fn run(&self, outcome: Option<&mut Outcome>) {
-        let Ok(guard) = self.watch.lock() else { return };
-        let Some(watch) = guard
-            .as_ref()
-            .filter(|_| self.phase.load(SeqCst) == phase::ARMED)
-        else {
-            return;
-        };
+    /// Tries the transfer. `outcome` is that of the change that asked for it, if any.
+    fn move_data(&self, in_use: &InUse, watch: &Watch, outcome: Option<&mut Outcome>) {
         let Some(file) = self.socket.file() else {
             return watch.retire();
         };
@@ -210,65 +222,81 @@ impl Errand for Transfer {
                 return watch.spend();
             }
         }
-        self.result.set(result);
-        self.lost.set(lost);
+        self.result.set(in_use, result);
+        self.lost.set(in_use, lost);
         self.phase.store(phase::DONE, SeqCst);
         watch.keep_pending();
     }
 }
 
-impl Wake for Node<Mover> {
+impl Job for Transfer {
+    fn run(&self, change: Option<(&Record, &mut Outcome)>) {
+        // A caller that is being killed leaves it for another.
+        let _ = self.watch.try_with(|in_use| {
+            if let (Some(node), phase::ARMED) = (in_use.first(), self.phase.load(SeqCst)) {
+                self.move_data(in_use, node.watch(), change.map(|(_, outcome)| outcome));
+            }
+        });
+    }
+}
+
+impl Wake for Mover {
     fn wake(&self, key: u32) {
-        let transfer = &*self.transfer;
+        let transfer = self.transfer();
         if key & poll::READINESS != 0 && key & transfer.interest() == 0 {
             return;
         }
         transfer.tried.store(false, SeqCst);
         if transfer.phase.load(SeqCst) == phase::ARMED {
-            self.watch.raise(Relay::NOW);
+            self.watch().raise(Relay::NOW);
         }
     }
 }
 
-impl Node<Mover> {
+impl Mover {
+    fn transfer(&self) -> &Arc<Transfer> {
+        &self.binding().0
+    }
+
     /// Whether an attempt could get anywhere.
     fn is_due(&self) -> bool {
-        self.transfer.phase.load(SeqCst) == phase::ARMED && !self.transfer.tried.load(SeqCst)
+        self.transfer().phase.load(SeqCst) == phase::ARMED && !self.transfer().tried.load(SeqCst)
     }
 }
 
-impl Source for Node<Mover> {
-    fn modify(&self, record: &Record) -> Result<u32> {
-        let transfer = &*self.transfer;
+impl Source for Mover {
+    fn modify(&self, table: &Table, record: &Record) -> Result<u32> {
+        let transfer = self.transfer();
         if !transfer.belongs_to(Task::current()) {
             return Err(EPERM);
         }
         check(record, transfer.sends)?;
-        let _guard = transfer.watch.lock()?;
-        if transfer.phase.load(SeqCst) == phase::DONE {
-            return Err(EBUSY);
-        }
-        if transfer.socket.is_closed() {
-            return Err(ENOENT);
-        }
-        self.watch.configure(record)?;
-        Ok(transfer.arm(&self.watch))
+        transfer.watch.try_with(|_| {
+            if transfer.phase.load(SeqCst) == phase::DONE {
+                return Err(EBUSY);
+            }
+            if transfer.socket.is_closed() {
+                return Err(ENOENT);
+            }
+            self.watch().configure(table, record)?;
+            Ok(transfer.arm(self.watch()))
+        })?
     }
 
     fn peek(&self, _depth: u32) -> Peeked {
-        let transfer = &*self.transfer;
+        let transfer = self.transfer();
         match transfer.phase.load(SeqCst) {
             phase::DONE => Peeked::Ready(1),
-            phase::RUNNING => Peeked::Unknown,
+            phase::RUNNING => Peeked::Foreign,
             _ => Peeked::one_if(self.is_due() && transfer.is_ready()),
         }
     }
 
-    fn take(&self, event: &mut Record) -> Taken {
-        let transfer = &*self.transfer;
+    fn take(&self, _table: &Table, event: &mut Record) -> Taken {
+        let transfer = self.transfer();
         if transfer.phase.load(SeqCst) != phase::DONE {
             return if self.is_due() {
-                Taken::Errand
+                Taken::Job
             } else {
                 Taken::Stale
             };
@@ -281,38 +309,35 @@ impl Source for Node<Mover> {
         Taken::Event(After::Disable)
     }
 
-    fn commit(&self) {
-        self.transfer.phase.store(phase::IDLE, SeqCst);
-    }
-
-    fn stop(&self, _was_pending: bool) {
-        self.hook.detach();
-        *self.transfer.watch.lock_unkillable() = None;
+    fn commit(&self, _table: &Table) {
+        self.transfer().phase.store(phase::IDLE, SeqCst);
     }
 
     fn is_closed(&self) -> bool {
-        self.transfer.socket.is_closed() && self.transfer.phase.load(SeqCst) < phase::RUNNING
+        self.transfer().socket.is_closed() && self.transfer().phase.load(SeqCst) < phase::RUNNING
     }
 
-    fn is_on(&self, file: &File) -> bool {
-        self.transfer.socket.is(file)
+    fn is_on(&self, _table: &Table, file: &File) -> bool {
+        self.transfer().socket.is(file)
     }
 
-    fn suits(&self, task: Task) -> bool {
-        self.transfer.belongs_to(task)
+    fn suits(&self, task: &Task) -> bool {
+        self.transfer().belongs_to(task)
     }
 
-    fn release(&self) -> Result {
-        let _guard = self.transfer.watch.lock()?;
-        if self.transfer.phase.load(SeqCst) == phase::DONE {
-            return Err(EBUSY);
-        }
-        self.transfer.phase.store(phase::IDLE, SeqCst);
-        Ok(())
+    fn release(&self, _table: &Table) -> Result {
+        let transfer = self.transfer();
+        transfer.watch.try_with(|_| {
+            if transfer.phase.load(SeqCst) == phase::DONE {
+                return Err(EBUSY);
+            }
+            transfer.phase.store(phase::IDLE, SeqCst);
+            Ok(())
+        })?
     }
 
-    fn errand(&self, occasion: Occasion) -> Option<ErrandRef> {
-        let wanted = occasion == Occasion::Delivery || self.transfer.sends;
-        (wanted && self.is_due()).then(|| self.transfer.clone() as ErrandRef)
+    fn job(&self, occasion: Occasion) -> Option<Arc<dyn Job>> {
+        let wanted = occasion == Occasion::Delivery || self.transfer().sends;
+        (wanted && self.is_due()).then(|| self.transfer().clone() as Arc<dyn Job>)
     }
 }

@@ -2,85 +2,108 @@
 
 //! `KEVENT_USER`.
 
-use super::{After, Kind, Maker, Peeked, Source, Taken};
+use super::{Kind, Maker};
 use crate::{
     abi::*,
-    queue::{Added, Node, Relay, Request, Traits},
-    sys::cell::Once,
+    queue::{Added, After, Locked, Node, Peeked, Posted, Relay, Request, Source, State, Table, Taken, Traits},
+    sys::cell::{SetUnder, Under},
 };
 use kernel::prelude::*;
 
-pub(super) const KIND: Kind = Kind {
+pub(crate) const KIND: Kind = Kind {
     events: u32::MAX,
     flags: 0,
-    maker: Maker::Named(|request| install(request, User::default())),
+    maker: Maker::Named(|request| install(request, 0, 0)),
 };
 
-/// The posts since the last event. Written under `table`.
-#[derive(Default)]
+/// Beside the bits of some posts, says that there have been any.
+const POSTED: u64 = 1 << 32;
+
 struct User {
-    posted: Once<bool>,
-    bits: Once<u32>,
-    word: Once<u64>,
+    /// The posts since the last `take`, and the word of the latest of all.
+    posts: Under<State, u64>,
+    word: Under<State, u64>,
+    /// Those that are on their way to the user.
+    taken: SetUnder<Table, u64>,
 }
 
-fn install(request: &Request<'_>, user: User) -> Result<Added> {
-    request.install(Traits::Plain, user, |node| Ok(node.ready_bits()))
+fn install(request: &Request<'_>, posts: u64, word: u64) -> Result<Added> {
+    let user = User {
+        posts: Under::new(posts),
+        word: Under::new(word),
+        taken: SetUnder::new(0),
+    };
+    request.install(Traits::Plain, (user, ()), |new| Ok(new.node().ready_bits(posts)))
 }
 
 impl Node<User> {
-    fn ready_bits(&self) -> u32 {
+    /// The posts that have not been delivered, and their word.
+    fn undelivered(&self) -> (u64, u64) {
+        let queue = self.watch().queue();
+        queue.lock(|state| (self.posts.get(state) | self.taken.get(), self.word.get(state)))
+    }
+
+    fn ready_bits(&self, posts: u64) -> u32 {
         // A post without bits is an event too, but the queue would not know.
-        if self.posted.get() && self.bits.get() == 0 {
-            self.watch.raise(Relay::NOW);
+        if posts == POSTED {
+            self.watch().raise(Relay::NOW);
         }
-        self.bits.get()
+        posts as u32
     }
 }
 
 impl Source for Node<User> {
-    fn modify(&self, record: &Record) -> Result<u32> {
-        self.watch.configure(record)?;
-        Ok(self.ready_bits())
+    fn modify(&self, table: &Table, record: &Record) -> Result<u32> {
+        self.watch().configure(table, record)?;
+        Ok(self.ready_bits(self.undelivered().0))
     }
 
-    fn post(&self, record: &Record) -> Result {
+    fn post(&self, locked: &mut Locked<'_>, record: &Record) -> Posted {
+        if self.taken.get() != 0 && self.watch().has(KEVENT_REQ_ONESHOT) {
+            return Posted::Wait;
+        }
         let word = record.ext[0];
         let payload = || (record.event, [word as u32, (word >> 32) as u32]);
-        self.watch.publish(payload, || {
-            self.bits.set(self.bits.get() | record.event);
-            self.word.set(word);
-            self.posted.set(true);
-        });
-        Ok(())
+        Posted::Done(locked.publish(self.watch(), payload, |state| {
+            let posts = self.posts.get(state) | POSTED | u64::from(record.event);
+            self.posts.set(state, posts);
+            self.word.set(state, word);
+        }))
     }
 
     fn peek(&self, _depth: u32) -> Peeked {
-        Peeked::one_if(self.posted.get())
+        Peeked::one_if(self.undelivered().0 != 0)
     }
 
-    fn take(&self, event: &mut Record) -> Taken {
-        if !self.posted.get() {
-            return Taken::Stale;
+    fn take(&self, table: &Table, event: &mut Record) -> Taken {
+        table.registry().lock(|state| {
+            self.taken.set(table, self.posts.get(state));
+            self.posts.set(state, 0);
+            event.set_word(self.word.get(state));
+        });
+        event.event = self.taken.get() as u32;
+        match self.taken.get() {
+            0 => Taken::Stale,
+            _ => Taken::Event(After::Rest),
         }
-        event.event = self.bits.get();
-        event.set_word(self.word.get());
-        Taken::Event(After::Rest)
     }
 
-    fn commit(&self) {
-        self.posted.set(false);
-        self.bits.set(0);
+    fn commit(&self, table: &Table) {
+        // A one-shot watch is about to end, and must accept no post before it has.
+        if !self.watch().has(KEVENT_REQ_ONESHOT) {
+            self.taken.set(table, 0);
+        }
     }
 
-    fn stop(&self, _was_pending: bool) {}
+    fn put_back(&self, table: &Table) {
+        table.registry().lock(|state| {
+            self.posts.set(state, self.posts.get(state) | self.taken.get());
+            self.taken.set(table, 0);
+        });
+    }
 
-    fn copy(&self, request: &Request<'_>) -> Result<Option<Added>> {
-        let user = User {
-            posted: Once::new(self.posted.get()),
-            bits: Once::new(self.bits.get()),
-            word: Once::new(self.word.get()),
-        };
-        install(request, user).map(Some)
+    fn copy(&self, _table: &Table, request: &Request<'_>) -> Result<Option<Added>> {
+        let (posts, word) = self.undelivered();
+        install(request, posts, word).map(Some)
     }
 }

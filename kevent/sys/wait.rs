@@ -88,14 +88,15 @@ impl<H> Deref for Hook<H> {
     }
 }
 
-impl<N: Wake, H: Waitable> Unbound<'_, N, Hook<H>> {
-    /// From now on the node is woken, until it is freed.
+impl<'a, N: Wake, H: Waitable> Unbound<'a, N, Hook<H>> {
+    /// From now on the node, which this returns, is woken until it is freed.
     #[inline]
-    pub(crate) fn attach(self) {
+    pub(crate) fn attach(self) -> &'a N {
         let hook = self.binding();
         // SAFETY: The hook is new. The node is pinned, and neither it nor the holder is dropped or
         // borrowed mutably before `cut`.
         unsafe { hook.raw.attach(hook.holder.wait_queue(), self.node()) };
+        self.node()
     }
 }
 

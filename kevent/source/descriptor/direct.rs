@@ -2,11 +2,10 @@
 
 //! A watch with its own entry in a socket's wait queue.
 
-use super::{fill_in, fill_in_from, Interest};
+use super::interest::{fill_in, fill_in_from, Interest};
 use crate::{
     abi::*,
-    queue::{Added, Node, Relay, Request, Traits},
-    source::{Peeked, Source, Taken},
+    queue::{Added, Node, Peeked, Relay, Request, Source, Table, Taken, Traits},
     sys::{
         file::File,
         socket::{Socket, WeakSocket},
@@ -15,11 +14,7 @@ use crate::{
 };
 use kernel::prelude::*;
 
-struct Direct {
-    hook: Hook,
-    socket: WeakSocket,
-    interest: Interest,
-}
+type Direct = Node<Interest, Hook<WeakSocket>>;
 
 /// Gives `None` if the protocol also uses wait queues that die with the file.
 #[inline(always)]
@@ -28,57 +23,55 @@ pub(super) fn watch(
     file: &File,
     socket: Socket<'_>,
 ) -> Result<Option<Added>> {
-    let direct = Direct {
-        hook: Hook::new(),
-        socket: WeakSocket::new(socket),
-        interest: Interest::new(request.record),
-    };
+    let parts = (Interest::new(request.record), Hook::new(WeakSocket::new(socket)));
     let mut foreign = false;
-    let added = request.install(Traits::Plain, direct, |node| {
-        // SAFETY: The hook is new. The node stays put and holds the socket until `stop`.
-        unsafe { node.hook.attach(node.socket.wait_queue(), node) };
-        let polled = socket.poll_and_check(node.interest.mask(), &mut foreign);
-        Ok(node.interest.reported(&node.watch, file, polled))
+    let added = request.install(Traits::Plain, parts, |new| {
+        let node = new.attach();
+        let polled = socket.poll_and_check(node.mask(), &mut foreign);
+        if foreign {
+            node.watch().retire();
+        }
+        Ok(node.reported(node.watch(), file, polled))
     })?;
     Ok((!foreign).then_some(added))
 }
 
-impl Wake for Node<Direct> {
+impl Wake for Direct {
     #[inline(always)]
     fn wake(&self, key: u32) {
-        self.interest.notify(&self.watch, key, Relay::NOW);
+        self.notify(self.watch(), key, Relay::NOW);
     }
 }
 
-impl Node<Direct> {
+impl Direct {
     /// `None` if the socket has closed.
     #[inline(always)]
     fn ready_bits(&self) -> Option<u32> {
-        if self.interest.detailed.get() {
+        if self.detailed.get() {
             return self.detailed_bits();
         }
-        let mask = self.interest.mask();
-        Some(self.socket.poll(mask)? & mask)
+        let mask = self.mask();
+        Some(self.binding().poll(mask)? & mask)
     }
 
     #[inline(never)]
     fn detailed_bits(&self) -> Option<u32> {
-        Some(self.interest.ready_bits(&self.watch, &*self.socket.file()?))
+        Some(Interest::ready_bits(self, self.watch(), &*self.binding().file()?))
     }
 
     #[cold]
     fn take_slowly(&self, event: &mut Record) -> Taken {
-        let Some(file) = self.socket.file() else {
-            self.watch.retire();
+        let Some(file) = self.binding().file() else {
+            self.watch().retire();
             return Taken::Stale;
         };
-        fill_in_from(&file, self.interest.ready_bits(&self.watch, &file), event)
+        fill_in_from(&file, Interest::ready_bits(self, self.watch(), &file), event)
     }
 }
 
-impl Source for Node<Direct> {
-    fn modify(&self, record: &Record) -> Result<u32> {
-        self.interest.reconfigure(&self.watch, record)?;
+impl Source for Direct {
+    fn modify(&self, table: &Table, record: &Record) -> Result<u32> {
+        self.reconfigure(table, self.watch(), record)?;
         self.ready_bits().ok_or(ENOENT)
     }
 
@@ -86,31 +79,27 @@ impl Source for Node<Direct> {
         Peeked::one_if(self.ready_bits().is_some_and(|bits| bits != 0))
     }
 
-    fn take(&self, event: &mut Record) -> Taken {
-        let mask = self.interest.mask();
-        match (!self.interest.detailed.get()).then(|| self.socket.poll(mask)) {
+    fn take(&self, _table: &Table, event: &mut Record) -> Taken {
+        let mask = self.mask();
+        match (!self.detailed.get()).then(|| self.binding().poll(mask)) {
             Some(Some(polled)) => fill_in(polled & mask, event),
             _ => self.take_slowly(event),
         }
     }
 
-    fn stop(&self, _was_pending: bool) {
-        self.hook.detach();
-    }
-
-    fn copy(&self, request: &Request<'_>) -> Result<Option<Added>> {
-        self.socket
+    fn copy(&self, _table: &Table, request: &Request<'_>) -> Result<Option<Added>> {
+        self.binding()
             .file()
             .map(|file| super::watch(request, &file))
             .transpose()
     }
 
     fn is_closed(&self) -> bool {
-        self.socket.is_closed()
+        self.binding().is_closed()
     }
 
-    fn is_on(&self, file: &File) -> bool {
-        self.socket.is(file)
+    fn is_on(&self, _table: &Table, file: &File) -> bool {
+        self.binding().is(file)
     }
 
     fn can_take_turns(&self) -> bool {

@@ -2,66 +2,81 @@
 
 //! A watch that hears of its file through an anchor.
 
-use super::{anchor::AnchorRef, fill_in_from, Interest};
+use super::{
+    interest::{fill_in_from, Interest},
+    subscribers::{self, Subscription},
+    turns::{Turns, PLAIN},
+};
 use crate::{
     abi::*,
-    queue::{Added, Node, Relay, Request, Traits},
-    source::{Peeked, Source, Taken},
+    queue::{Added, Node, Peeked, Relay, Request, Source, Table, Taken, Traits},
     sys::{
-        cell::Once,
+        anchor::Listener,
+        cell::{SetUnder, Under, Unguarded},
         file::File,
-        list::{Link, Linked},
+        roster::Member,
         wait::poll,
     },
 };
+use core::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use kernel::prelude::*;
 
-/// It is among its anchor's subscribers from its start to [`Source::stop`].
 pub(super) struct Shared {
-    anchor: AnchorRef,
-    link: Link<Node<Shared>>,
     pub(super) interest: Interest,
-    pub(super) takes_turns: Once<bool>,
+    pub(super) takes_turns: SetUnder<Turns, bool>,
     /// It was given a turn that no delivery has looked at yet.
-    turn: Once<bool>,
+    turn: Unguarded<bool>,
+    /// Bits that a poll has taken from the file, and that no event has taken yet.
+    latched: AtomicU32,
+    /// Those of the last event.
+    taken: Under<Table, u32>,
 }
 
-// SAFETY: Always the same field.
-unsafe impl Linked for Node<Shared> {
-    fn link(&self) -> &Link<Self> {
-        &self.link
-    }
-}
+pub(super) type Subscriber = Node<Shared, Member<Subscription>>;
 
 pub(super) fn watch(request: &Request<'_>, file: &File) -> Result<Added> {
-    subscribe(request, file, AnchorRef::new(file)?)
+    install(request, file, 0)
 }
 
-fn subscribe(request: &Request<'_>, file: &File, anchor: AnchorRef) -> Result<Added> {
+fn install(request: &Request<'_>, file: &File, latched: u32) -> Result<Added> {
     let shared = Shared {
-        anchor,
-        link: Link::default(),
         interest: Interest::new(request.record),
-        takes_turns: Once::new(false),
-        turn: Once::new(false),
+        takes_turns: SetUnder::new(false),
+        turn: Unguarded::new(false),
+        latched: AtomicU32::new(latched),
+        taken: Under::new(0),
     };
-    request.install(Traits::Plain, shared, |node| {
-        node.anchor.subscribers.with(|all| {
-            // SAFETY: The node is new, and stays put until `stop` has removed it.
-            unsafe {
-                all.add(node);
-                all.set_takes_turns(node, request.record.has(KEVENT_REQ_WAKEUP_ONE))
-            }
+    let member = Member::new(subscribers::subscribe(file)?);
+    request.install(Traits::Plain, (shared, member), |new| {
+        let (node, anchor) = (new.node(), new.node().anchor());
+        new.join(|all| {
+            anchor.count.set(all, anchor.count.get() + 1);
+            Ok(PLAIN)
         })?;
-        let polled = node.anchor.hook_and_poll(file, node.interest.key())?;
-        Ok(node.start_over(node.interest.reported(&node.watch, file, polled)))
+        if request.record.has(KEVENT_REQ_WAKEUP_ONE) {
+            anchor.all.with(|all| all.set_takes_turns(node, true))?;
+        }
+        let polled = node.latch(anchor.hook_and_poll(file, node.interest.key())?);
+        Ok(node.start_over(node.interest.reported(node.watch(), file, polled)))
     })
 }
 
-impl Node<Shared> {
+impl Subscriber {
+    fn anchor(&self) -> &Subscription {
+        self.binding()
+    }
+
     pub(super) fn give_turn(&self, key: u32, relay: Relay) {
         self.turn.set(true);
-        self.interest.notify(&self.watch, key, relay);
+        self.interest.notify(self.watch(), key, relay);
+    }
+
+    /// Keeps what a poll has consumed until it is delivered, and adds what earlier ones have.
+    fn latch(&self, polled: u32) -> u32 {
+        match polled & self.anchor().consumed_bits {
+            0 => polled | self.latched.load(SeqCst),
+            consumed => polled | self.latched.fetch_or(consumed, SeqCst),
+        }
     }
 
     /// Ends an ADD or a MODIFY that found `bits` ready.
@@ -74,136 +89,136 @@ impl Node<Shared> {
     }
 
     fn inherit(&self) -> bool {
-        self.anchor
-            .class()
-            .is_some_and(|class| self.watch.supply(class, self.anchor.relay))
+        let supply = |class| self.watch().supply(class, self.anchor().relay);
+        self.anchor().class().is_some_and(supply)
     }
 
-    /// The ready bits, unless the watch has no turn and another answers for them all.
-    fn look(&self, file: &File, turn: bool) -> u32 {
-        let ready = self.interest.ready_bits(&self.watch, file);
-        if turn || !self.takes_turns.get() {
+    /// The bits to report of those `polled`: none if it has no turn and another answers for them.
+    fn share_of(&self, file: &File, polled: u32, turn: bool) -> u32 {
+        let ready = self.interest.reported(self.watch(), file, polled);
+        if turn || !self.takes_turns.get() || ready & self.anchor().consumed_bits != 0 {
             return ready;
         }
-        let accept = if ready & KEVENT_SOCKET_ACCEPT != 0 {
-            poll::IN
-        } else {
-            0
-        };
+        let accept = u32::from(ready & KEVENT_SOCKET_ACCEPT != 0) * poll::IN;
         let bits = ready & poll::READINESS | accept;
-        if self
-            .anchor
-            .subscribers
-            .with(|all| all.is_claimed_from(self, bits))
-        {
-            return 0;
+        match self.anchor().all.with(|all| all.is_claimed_from(self, bits)) {
+            true => 0,
+            false => ready,
         }
-        ready
     }
 
     /// Lends the file, or ends all its watches if it has closed.
     fn with_file<R>(&self, use_it: impl FnOnce(&File) -> R) -> Option<R> {
-        let result = self.anchor.with_file(use_it);
+        let anchor = self.anchor();
+        let result = anchor.file().map(|file| anchor.as_poller(|| use_it(&file)));
         if result.is_none() {
-            self.anchor.subscribers.with(|all| all.retire());
+            anchor.closed();
         }
         result
     }
 
-    fn modify_open(&self, file: &File, record: &Record) -> Result<u32> {
-        let subscribers = &self.anchor.subscribers;
+    fn modify_open(&self, table: &Table, file: &File, record: &Record) -> Result<u32> {
+        let (anchor, watch) = (self.anchor(), self.watch());
         let (took, takes) = (self.takes_turns.get(), record.has(KEVENT_REQ_WAKEUP_ONE));
         // What can fail comes first.
-        if record.event & !self.watch.event() != 0 {
-            self.anchor
-                .hook_and_poll(file, record.event | poll::ERR | poll::HUP)?;
+        if record.event & !watch.event() != 0 {
+            self.latch(anchor.hook_and_poll(file, record.event | poll::ERR | poll::HUP)?);
         }
         if took != takes {
-            // SAFETY: It has been a subscriber since it started.
-            subscribers.with(|all| unsafe { all.set_takes_turns(self, takes) })?;
+            anchor.all.with(|all| all.set_takes_turns(self, takes))?;
         }
-        let (before, was_pending) = (self.interest.mask(), self.watch.is_pending());
-        self.interest.reconfigure(&self.watch, record)?;
+        let (before, was_pending) = (self.interest.mask(), watch.is_pending());
+        self.interest.reconfigure(table, watch, record)?;
         if took {
             // A turn can have been given up to now, so it is read under the lock.
-            subscribers.with(|all| {
-                let held = if was_pending || self.turn.get() {
-                    before
-                } else {
-                    0
-                };
-                let kept = if self.watch.is_enabled() {
-                    self.interest.mask()
-                } else {
-                    0
-                };
+            anchor.all.with(|all| {
+                let held = u32::from(was_pending || self.turn.get()) * before;
+                let kept = u32::from(watch.is_enabled()) * self.interest.mask();
                 self.turn.set(false);
-                all.pass_on(self, held & !kept, self.anchor.relay);
+                all.pass_on(self, held & !kept, anchor.relay);
             });
         }
-        Ok(self.start_over(self.interest.ready_bits(&self.watch, file)))
+        let polled = self.latch(file.poll(self.interest.key()));
+        Ok(self.start_over(self.interest.reported(watch, file, polled)))
+    }
+
+    fn peek_open(&self, file: &File) -> bool {
+        let before = self.latched.load(SeqCst);
+        let polled = self.latch(file.poll(self.interest.key()));
+        if polled & self.anchor().consumed_bits & !before != 0 {
+            // A delivery may just have missed it, and be about to let the watch rest.
+            self.watch().raise(self.anchor().relay);
+        }
+        self.share_of(file, polled, self.turn.get()) != 0
+    }
+
+    fn take_open(&self, table: &Table, file: &File, event: &mut Record) -> Taken {
+        let turn = self.turn.get();
+        self.turn.set(false);
+        let mut polled = file.poll(self.interest.key());
+        if self.anchor().consumed_bits != 0 {
+            polled |= self.latched.swap(0, SeqCst);
+            self.taken.set(table, polled);
+        }
+        fill_in_from(file, self.share_of(file, polled, turn), event)
     }
 }
 
-impl Source for Node<Shared> {
-    fn modify(&self, record: &Record) -> Result<u32> {
+impl Source for Subscriber {
+    fn modify(&self, table: &Table, record: &Record) -> Result<u32> {
         if record.has(KEVENT_REQ_POLL_EPOLL) && self.takes_turns.get() {
             return Err(EINVAL);
         }
-        self.with_file(|file| self.modify_open(file, record))
-            .unwrap_or(Err(ENOENT))
+        self.with_file(|file| self.modify_open(table, file, record)).unwrap_or(Err(ENOENT))
     }
 
     fn peek(&self, _depth: u32) -> Peeked {
-        if !self.anchor.is_epoll() {
-            let bits = self.with_file(|file| self.look(file, self.turn.get()));
-            Peeked::one_if(bits.is_some_and(|bits| bits != 0))
-        } else if self.anchor.is_polled_by_caller() {
-            Peeked::Unknown
+        let anchor = self.anchor();
+        if !anchor.is_epoll {
+            Peeked::one_if(self.with_file(|file| self.peek_open(file)) == Some(true))
+        } else if anchor.is_polled_by_caller() {
+            Peeked::Foreign
         } else {
             // An epoll must not be polled under `scan`.
-            Peeked::one_if(!self.anchor.is_closed())
+            Peeked::one_if(!anchor.is_closed())
         }
     }
 
-    fn take(&self, event: &mut Record) -> Taken {
+    fn take(&self, table: &Table, event: &mut Record) -> Taken {
         if self.inherit() {
-            return Taken::Moved;
+            return Taken::Again;
         }
-        let turn = self.turn.get();
-        self.turn.set(false);
-        let take = |file: &File| fill_in_from(file, self.look(file, turn), event);
-        self.with_file(take).unwrap_or(Taken::Stale)
+        self.with_file(|file| self.take_open(table, file, event)).unwrap_or(Taken::Stale)
     }
 
-    fn put_back(&self) {
+    fn put_back(&self, table: &Table) {
         self.turn.set(true);
+        self.latch(self.taken.get(table));
     }
 
-    fn stop(&self, was_pending: bool) {
-        self.anchor.subscribers.with(|all| {
-            let holds = self.takes_turns.get() && (was_pending || self.turn.get());
-            // SAFETY: It has been a subscriber since it started.
-            unsafe { all.remove(self) };
-            all.pass_on(
-                self,
-                if holds { self.interest.mask() } else { 0 },
-                self.anchor.relay,
-            );
+    fn stop(&self, _table: &Table, was_pending: bool) {
+        let anchor = self.anchor();
+        anchor.all.with(|all| {
+            anchor.count.set(all, anchor.count.get() - 1);
+            if self.takes_turns.get() {
+                // Leaving the takers cannot fail.
+                let _ = all.set_takes_turns(self, false);
+                let held = u32::from(was_pending || self.turn.get()) * self.interest.mask();
+                all.pass_on(self, held, anchor.relay);
+            }
         });
     }
 
-    fn copy(&self, request: &Request<'_>) -> Result<Option<Added>> {
-        // A second anchor on a held file would take the first one's reference for a user's.
-        let copy = |file: &File| subscribe(request, file, self.anchor.clone());
-        self.anchor.with_file(copy).transpose()
+    fn copy(&self, _table: &Table, request: &Request<'_>) -> Result<Option<Added>> {
+        let copy = |file: &File| install(request, file, self.latched.load(SeqCst));
+        self.with_file(copy).transpose()
     }
 
     fn is_closed(&self) -> bool {
-        self.anchor.is_closed()
+        self.anchor().is_closed()
     }
 
-    fn is_on(&self, file: &File) -> bool {
-        self.anchor.is_on(file)
+    fn is_on(&self, _table: &Table, file: &File) -> bool {
+        self.anchor().is_on(file)
     }
 }

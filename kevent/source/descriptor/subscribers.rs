@@ -1,164 +1,147 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The watches of one anchor, and the turns of `KEVENT_REQ_WAKEUP_ONE`.
+//! What the watches of one open file share, and how a wake-up reaches them.
 
-use super::shared::Shared;
-use crate::{
-    abi::*,
-    queue::{Class, Node, Relay},
-    sys::{list::List, wait::poll},
+use super::{
+    shared::Subscriber,
+    turns::{Turns, PLAIN, TAKERS},
 };
-use core::ptr::NonNull;
-use kernel::prelude::*;
+use crate::{
+    queue::{Class, Relay},
+    source::handle::Handle,
+    sys::{
+        anchor::{Anchor, Listener, Sort},
+        cell::SetUnder,
+        defer::{Deferred, Work},
+        file::File,
+        lock::{class, IrqLock},
+        roster::{Club, Members, Roster},
+        task::Task,
+        wait::{poll, Wake},
+    },
+};
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use kernel::{bindings, prelude::*, sync::Arc};
 
-/// Wake-one watches of one file. Giving a turn visits them all, and so may each removal.
-const MAX_TAKERS: u32 = 4096;
+/// One wake-up of a file can reach any number of queues in an epoll, which passes on each. With
+/// more watches of the epoll than this, they are visited once for all of those.
+const MAX_PROMPT_WATCHES: u32 = 32;
 
-type Subscriber = Node<Shared>;
+/// One watch's share in the subscribers of a file.
+pub(super) type Subscription = Anchor<Deferred<Subscribers>>;
 
-/// # Invariants
-///
-/// A subscriber is in `takers` if its `takes_turns` is set, and otherwise in `plain`.
+#[pin_data]
 pub(super) struct Subscribers {
-    plain: List<Subscriber>,
-    /// Whoever has had a turn goes to the back.
-    takers: List<Subscriber>,
-    taker_count: u32,
-    /// The address of the level watch that answers for `claimed` while those bits stay ready.
-    claimant: usize,
-    claimed: u32,
+    #[pin]
+    pub(super) all: Roster<Subscription>,
+    pub(super) count: SetUnder<Turns, u32>,
+    pub(super) relay: Relay,
+    /// The bits that polling the file takes away from it.
+    pub(super) consumed_bits: u32,
+    handle: Option<Arc<Handle>>,
+    /// Polling the file may poll queues.
+    pub(super) is_epoll: bool,
+    /// A task that is polling the epoll.
+    poller: AtomicUsize,
+}
+
+impl Club for Subscription {
+    type Node = Subscriber;
+    type Lock = IrqLock<()>;
+    type Data = Turns;
+
+    fn roster(&self) -> &Roster<Self> {
+        &self.all
+    }
+}
+
+pub(super) fn subscribe(file: &File) -> Result<Subscription> {
+    Anchor::of(file, |sort| Deferred::new(Subscribers::new(file, sort)))
 }
 
 impl Subscribers {
-    pub(super) fn new() -> Self {
-        Self {
-            plain: List::new(),
-            takers: List::new(),
-            taker_count: 0,
-            claimant: 0,
-            claimed: 0,
-        }
-    }
-
-    /// # Safety
-    ///
-    /// `node` is new, and stays put until [`Self::remove`].
-    pub(super) unsafe fn add(&mut self, node: &Subscriber) {
-        // SAFETY: The caller's promise; a new node does not take turns.
-        unsafe { self.plain.push_back(node) }
-    }
-
-    /// # Safety
-    ///
-    /// `node` is a subscriber here.
-    pub(super) unsafe fn remove(&mut self, node: &Subscriber) {
-        // SAFETY: The invariant says which list it is in. Leaving the takers cannot fail.
-        unsafe {
-            let _ = self.set_takes_turns(node, false);
-            self.plain.remove(node);
-        }
-    }
-
-    /// # Safety
-    ///
-    /// `node` is a subscriber here.
-    pub(super) unsafe fn set_takes_turns(&mut self, node: &Subscriber, takes: bool) -> Result {
-        let (from, to, count) = match (node.takes_turns.get(), takes) {
-            (false, true) if self.taker_count == MAX_TAKERS => return Err(EMLINK),
-            (false, true) => (&mut self.plain, &mut self.takers, self.taker_count + 1),
-            (true, false) => (&mut self.takers, &mut self.plain, self.taker_count - 1),
-            _ => return Ok(()),
+    fn new(file: &File, sort: Sort) -> impl PinInit<Self> + use<'_> {
+        let handle = file.data::<Handle>().map(Arc::from);
+        // A queue's wake-up can come back as one of an eventfd, an epoll or some unknown file, so
+        // those are relayed later, and have a lock class that is never held around a relay.
+        let (relay, class) = match sort {
+            Sort::Eventfd => (Relay::LATER, class!(c"kevent.subscribers.eventfd")),
+            _ if sort == Sort::Socket || handle.is_some() => (Relay::NOW, class!(c"kevent.subscribers.now")),
+            _ if file.format() == bindings::S_IFIFO => (Relay::NOW, class!(c"kevent.subscribers.pipe")),
+            _ => (Relay::ONCE, class!(c"kevent.subscribers.other")),
         };
-        // SAFETY: By the invariant it is in `from`, and its promise to stay put still holds.
-        unsafe {
-            from.remove(node);
-            to.push_back(node);
+        pin_init!(Self {
+            all <- Roster::new(Turns::default(), class),
+            count: SetUnder::new(0),
+            relay,
+            consumed_bits: file.consumed_bits(),
+            handle,
+            is_epoll: file.is_anon(c"[eventpoll]"),
+            poller: AtomicUsize::new(0),
+        })
+    }
+
+    /// The class that the file offers to watches that inherit.
+    pub(super) fn class(&self) -> Option<Class> {
+        self.handle.as_ref()?.class.get()
+    }
+
+    /// Runs `poll`, which polls the file, so that [`Self::is_polled_by_caller`] can tell.
+    pub(super) fn as_poller<R>(&self, poll: impl FnOnce() -> R) -> R {
+        let mark = || self.poller.compare_exchange(0, Task::current().address(), Relaxed, Relaxed);
+        let marked = self.is_epoll && mark().is_ok();
+        let result = poll();
+        if marked {
+            self.poller.store(0, Relaxed);
         }
-        self.taker_count = count;
-        node.takes_turns.set(takes);
-        Ok(())
+        result
     }
 
-    fn each(&self, visit: impl Fn(&Subscriber)) {
-        self.plain.iter().for_each(&visit);
-        self.takers.iter().for_each(&visit);
-    }
-
-    pub(super) fn retire(&self) {
-        self.each(|node| node.watch.retire());
-    }
-
-    pub(super) fn wake(&mut self, key: u32, class: Option<Class>, relay: Relay) {
-        if let Some(class) = class {
-            self.each(|node| {
-                node.watch.supply(class, relay);
-            });
-        }
-        if key & poll::READINESS == 0 || key & (poll::ERR | poll::HUP) != 0 {
-            return self.each(|node| node.give_turn(key, relay));
-        }
-        self.plain
-            .iter()
-            .for_each(|node| node.interest.notify(&node.watch, key, relay));
-        if !self.takers.is_empty() {
-            self.give_turns(key & poll::READINESS, key, relay);
-        }
-    }
-
-    /// Readies one wake-one watch for each of `bits`, telling it `key`.
-    fn give_turns(&mut self, mut bits: u32, key: u32, relay: Relay) {
-        while let Some((chosen, asleep)) = self.choose(bits) {
-            // SAFETY: It is in the list, and only leaves it under the lock that the caller holds.
-            let node = unsafe {
-                self.takers.move_to_back(chosen.as_ref());
-                chosen.as_ref()
-            };
-            let as_epoll = |node: &Subscriber| node.watch.has(KEVENT_REQ_POLL_EPOLL);
-            let claims = asleep && node.watch.is_level() && !as_epoll(node);
-            self.claimant = node.watch.address();
-            self.claimed = if claims { node.interest.mask() } else { 0 };
-            if as_epoll(node) && !asleep {
-                // epoll does not stop before it has woken somebody.
-                let all = self.candidates(bits).filter(|node| as_epoll(node));
-                all.for_each(|node| node.give_turn(key, relay));
-            } else {
-                node.give_turn(key, relay);
-            }
-            bits &= !with_synonyms(node.interest.mask());
-        }
-    }
-
-    fn candidates(&self, bits: u32) -> impl Iterator<Item = &Subscriber> {
-        let all = self.takers.iter().take_while(move |_| bits != 0);
-        all.filter(move |node| node.watch.is_enabled() && node.interest.mask() & bits != 0)
-    }
-
-    /// Whose turn it is, and whether a thread is asleep on its queue.
-    fn choose(&self, bits: u32) -> Option<(NonNull<Subscriber>, bool)> {
-        let asleep = self
-            .candidates(bits)
-            .find(|node| node.watch.queue().has_sleeper());
-        let chosen = asleep
-            .or_else(|| self.candidates(bits).find(|node| !node.watch.is_pending()))
-            .or_else(|| self.candidates(bits).next())?;
-        Some((chosen.into(), asleep.is_some()))
-    }
-
-    /// Ends any claim of `node`, and gives another watch the turn that it held for `bits`.
-    pub(super) fn pass_on(&mut self, node: &Subscriber, bits: u32, relay: Relay) {
-        if self.claimant == node.watch.address() {
-            self.claimed = 0;
-        }
-        self.give_turns(bits & !(poll::ERR | poll::HUP), 0, relay);
-    }
-
-    /// Whether another watch than `node` answers for all of `bits`.
-    pub(super) fn is_claimed_from(&self, node: &Subscriber, bits: u32) -> bool {
-        self.claimant != node.watch.address() && bits & !self.claimed == 0
+    /// Whether the caller has come here from within its own poll of this file.
+    pub(super) fn is_polled_by_caller(&self) -> bool {
+        self.poller.load(Relaxed) == Task::current().address()
     }
 }
 
-fn with_synonyms(bits: u32) -> u32 {
-    let both = |pair: u32| if bits & pair != 0 { pair } else { 0 };
-    bits | both(poll::READ) | both(poll::WRITE)
+fn each(all: &Members<'_, Subscription>, visit: impl Fn(&Subscriber)) {
+    all.row(PLAIN).chain(all.row(TAKERS)).for_each(visit);
+}
+
+impl Work for Subscribers {
+    #[inline]
+    fn run(&self, key: u32) {
+        let relay = self.relay.keyed(key);
+        self.all.with(|all| {
+            if let Some(class) = self.class() {
+                each(all, |node| {
+                    node.watch().supply(class, relay);
+                });
+            }
+            if key & poll::READINESS == 0 || key & (poll::ERR | poll::HUP) != 0 {
+                return each(all, |node| node.give_turn(key, relay));
+            }
+            for node in all.row(PLAIN) {
+                node.interest.notify(node.watch(), key, relay);
+            }
+            if all.has_takers() {
+                all.give_turns(key & poll::READINESS, key, relay);
+            }
+        });
+    }
+}
+
+impl Wake for Deferred<Subscribers> {
+    fn wake(&self, key: u32) {
+        if self.is_epoll && self.count.get() > MAX_PROMPT_WATCHES {
+            self.queue(key | poll::IN);
+        } else {
+            self.run(key);
+        }
+    }
+}
+
+impl Listener for Deferred<Subscribers> {
+    fn closed(&self) {
+        self.all.with(|all| each(all, |node| node.watch().retire()));
+    }
 }

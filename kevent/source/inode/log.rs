@@ -4,6 +4,7 @@
 
 use crate::{
     abi::*,
+    queue::Table,
     sys::{param, task, user::UserAddr},
 };
 use core::mem::offset_of;
@@ -53,8 +54,8 @@ impl Log {
         !entries.overflowed
     }
 
-    /// Moves whole entries to the reader. The caller holds `table`, so there is no other.
-    pub(super) fn drain(&self, reader: &Reader) -> Result<usize> {
+    /// Moves whole entries to the reader. The table shows that there is no other.
+    pub(super) fn drain(&self, _table: &Table, reader: &Reader) -> Result<usize> {
         let (size, flags) = {
             let entries = self.entries.lock();
             let size = entries.fitting(reader.size);

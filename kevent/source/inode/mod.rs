@@ -7,23 +7,23 @@ mod log;
 pub(crate) use self::log::Reader;
 
 use self::log::Log;
-use super::{After, Kind, Maker, Peeked, Source, Taken};
+use super::{Kind, Maker};
 use crate::{
     abi::*,
-    queue::{Added, Node, Relay, Request, Traits},
+    queue::{Added, After, Node, Peeked, Relay, Request, Source, Table, Taken, Traits, Watch},
     sys::{
-        cell::Once,
+        cell::SetUnder,
         file::File,
         fsnotify::{Event, Mark, Observer},
-        list::{Link, Linked, List},
+        lock::{class, KillableMutex},
+        roster::{Club, Member, Roster, Row},
     },
 };
-use core::sync::atomic::{AtomicU32, Ordering};
-use kernel::{
-    bindings, new_mutex,
-    prelude::*,
-    sync::{Arc, Mutex},
+use core::{
+    any::Any,
+    sync::atomic::{AtomicU32, Ordering},
 };
+use kernel::{alloc::Flags, bindings, prelude::*, sync::Arc};
 
 /// One user's watches on one inode. It bounds the work that one user can add to another's writes.
 pub(crate) const MAX_WATCHES: u32 = 1024;
@@ -38,58 +38,58 @@ const CHANGES: u32 = KEVENT_INODE_CREATE
     | KEVENT_INODE_MOVE_SELF;
 const ENDINGS: u32 = KEVENT_INODE_DELETE_SELF | KEVENT_INODE_UNMOUNT;
 
-pub(super) const KIND: Kind = Kind {
+pub(crate) const KIND: Kind = Kind {
     events: CHANGES | ENDINGS,
     flags: KEVENT_REQ_INODE_NO_NAMES,
     maker: Maker::OnFile(add),
 };
 
-struct Audience {
-    watches: List<Node<Inode>>,
-    /// Why the inode is gone, or 0.
-    ending: u32,
-}
-
 #[pin_data]
 struct Listener {
-    /// Nothing allocates under it, as reclaim can raise events.
+    /// Nothing allocates under its lock, as reclaim can raise events.
     #[pin]
-    audience: Mutex<Audience>,
+    watches: Roster<Arc<Mark<Self>>>,
+}
+
+impl Club for Arc<Mark<Listener>> {
+    type Node = Watcher;
+    type Lock = KillableMutex<()>;
+    /// Why the inode is gone, or 0.
+    type Data = u32;
+
+    fn roster(&self) -> &Roster<Self> {
+        &self.watches
+    }
 }
 
 impl Listener {
     fn end(&self, ending: u32) {
-        let mut audience = self.audience.lock();
-        if audience.ending == 0 {
-            audience.ending = ending;
-            for node in audience.watches.iter() {
-                node.ending.store(ending, Ordering::Release);
-                node.watch.raise(Relay::NOW);
+        self.watches.with(|watches| {
+            if **watches == 0 {
+                **watches = ending;
+                for node in watches.row(Row::Main) {
+                    node.ending.store(ending, Ordering::Release);
+                    node.watch().raise(Relay::NOW);
+                }
             }
-        }
+        });
     }
 }
 
-// SAFETY: No other observer has this scope.
-unsafe impl Observer for Listener {
+impl Observer for Listener {
     const SCOPE: kevent_scope = KEVENT_SCOPE_INODE;
     const MASK: u32 = CHANGES | ENDINGS;
+    const MEMORY: Flags = GFP_KERNEL_ACCOUNT;
 
     fn new() -> impl PinInit<Self> {
-        let audience = Audience {
-            watches: List::new(),
-            ending: 0,
-        };
-        pin_init!(Self { audience <- new_mutex!(audience, "kevent.inode") })
+        pin_init!(Self { watches <- Roster::new(0, class!(c"kevent.inode")) })
     }
 
     fn event(&self, event: &Event<'_>) {
         if event.mask & ENDINGS != 0 && event.name.is_none() {
             return self.end(event.mask & ENDINGS);
         }
-        for node in self.audience.lock().watches.iter() {
-            node.hear(event);
-        }
+        self.watches.with(|watches| watches.row(Row::Main).for_each(|node| node.hear(event)));
     }
 
     fn detached(&self) {
@@ -98,23 +98,14 @@ unsafe impl Observer for Listener {
 }
 
 struct Inode {
-    mark: Arc<Mark<Listener>>,
-    link: Link<Node<Inode>>,
-    /// It is in the mark's audience.
-    listening: Once<bool>,
     /// Changes since the last `take`, and those taken but not delivered.
     gathered: AtomicU32,
-    taken: Once<u32>,
+    taken: SetUnder<Table, u32>,
     ending: AtomicU32,
     log: Option<Pin<KBox<Log>>>,
 }
 
-// SAFETY: Always the same field.
-unsafe impl Linked for Node<Inode> {
-    fn link(&self) -> &Link<Self> {
-        &self.link
-    }
-}
+type Watcher = Node<Inode, Member<Arc<Mark<Listener>>>>;
 
 fn add(request: &Request<'_>, file: &File) -> Result<Added> {
     if !matches!(file.format(), bindings::S_IFREG | bindings::S_IFDIR) {
@@ -140,31 +131,35 @@ fn install(
     gathered: u32,
 ) -> Result<Added> {
     let inode = Inode {
-        mark,
-        link: Link::default(),
-        listening: Once::new(false),
         gathered: AtomicU32::new(gathered),
-        taken: Once::new(0),
+        taken: SetUnder::new(0),
         ending: AtomicU32::new(0),
         log: names.then(Log::new).transpose()?,
     };
-    request.install(Traits::Plain, inode, |node| {
-        let mut audience = node.mark.audience.lock();
-        let same_user = |other: &&Node<Inode>| other.watch.queue().uid() == request.queue.uid();
-        if audience.watches.iter().filter(same_user).count() >= MAX_WATCHES as usize {
-            return Err(EMLINK);
-        }
-        // SAFETY: The node is new, and stays put until `stop` has removed it.
-        unsafe { audience.watches.push_back(node) };
-        node.listening.set(true);
-        node.ending.store(audience.ending, Ordering::Relaxed);
+    request.install(Traits::Plain, (inode, Member::new(mark)), |new| {
+        let (node, uid) = (new.node(), request.queue().opener().uid());
+        new.join(|watches| {
+            let same_user = |other: &&Watcher| other.watch().queue().opener().uid() == uid;
+            if watches.row(Row::Main).filter(same_user).count() >= MAX_WATCHES as usize {
+                return Err(EMLINK);
+            }
+            node.ending.store(**watches, Ordering::Relaxed);
+            Ok(Row::Main)
+        })?;
         Ok(node.ready_bits())
     })
 }
 
-impl Node<Inode> {
+/// Moves the names in a directory watch's log to the reader.
+pub(crate) fn names(table: &Table, watch: &Watch, reader: &Reader) -> Result<usize> {
+    let node = watch.body().as_any().and_then(<dyn Any>::downcast_ref::<Watcher>);
+    let log = node.and_then(|node| node.log.as_ref()).ok_or(ENOTDIR)?;
+    log.drain(table, reader)
+}
+
+impl Watcher {
     fn hear(&self, event: &Event<'_>) {
-        let mut bits = event.mask & self.watch.event() & CHANGES;
+        let mut bits = event.mask & self.watch().event() & CHANGES;
         if bits == 0 {
             return;
         }
@@ -174,7 +169,7 @@ impl Node<Inode> {
             }
         }
         self.gathered.fetch_or(bits, Ordering::Release);
-        self.watch.raise(Relay::NOW);
+        self.watch().raise(Relay::NOW);
     }
 
     fn changes(&self) -> u32 {
@@ -186,12 +181,12 @@ impl Node<Inode> {
     }
 }
 
-impl Source for Node<Inode> {
-    fn modify(&self, record: &Record) -> Result<u32> {
-        self.watch.configure(record)?;
+impl Source for Watcher {
+    fn modify(&self, table: &Table, record: &Record) -> Result<u32> {
+        self.watch().configure(table, record)?;
         let wanted = record.event | KEVENT_INODE_OVERFLOW;
         self.gathered.fetch_and(wanted, Ordering::Relaxed);
-        self.taken.set(self.taken.get() & wanted);
+        self.taken.set(table, self.taken.get() & wanted);
         Ok(self.ready_bits())
     }
 
@@ -199,10 +194,10 @@ impl Source for Node<Inode> {
         Peeked::one_if(self.ready_bits() != 0)
     }
 
-    fn take(&self, event: &mut Record) -> Taken {
+    fn take(&self, table: &Table, event: &mut Record) -> Taken {
         // Read first, so that every change from before the ending is seen below.
         let ending = self.ending.load(Ordering::Acquire);
-        self.taken.set(self.changes());
+        self.taken.set(table, self.changes());
         self.gathered.fetch_and(!self.taken.get(), Ordering::AcqRel);
         let (bits, after) = match (self.taken.get(), ending) {
             (0, 0) => return Taken::Stale,
@@ -213,36 +208,29 @@ impl Source for Node<Inode> {
         Taken::Event(after)
     }
 
-    fn commit(&self) {
+    fn commit(&self, table: &Table) {
         // The last event waits for another call, which leaves time to fetch the names.
         if self.taken.get() != 0 && self.ending.load(Ordering::Relaxed) != 0 {
-            self.watch.keep_pending();
+            self.watch().keep_pending();
         }
-        self.taken.set(0);
+        self.taken.set(table, 0);
     }
 
-    fn stop(&self, _was_pending: bool) {
-        if self.listening.get() {
-            // SAFETY: It is in this list.
-            unsafe { self.mark.audience.lock().watches.remove(self) };
-        }
-    }
-
-    fn copy(&self, request: &Request<'_>) -> Result<Option<Added>> {
+    fn copy(&self, _table: &Table, request: &Request<'_>) -> Result<Option<Added>> {
         install(
             request,
-            self.mark.clone(),
+            Arc::clone(self.binding()),
             self.log.is_some(),
             self.changes(),
         )
         .map(Some)
     }
 
-    fn is_on(&self, file: &File) -> bool {
-        self.mark.is_on(file)
+    fn is_on(&self, _table: &Table, file: &File) -> bool {
+        self.binding().is_on(file)
     }
 
-    fn names(&self, reader: &Reader) -> Result<usize> {
-        self.log.as_ref().ok_or(ENOTDIR)?.drain(reader)
+    fn as_any(&self) -> Option<&dyn Any> {
+        Some(self)
     }
 }

@@ -5,214 +5,112 @@
 //! A timer that has fired stays off until its event is delivered, and the expirations in between
 //! are worked out then. So no period costs more interrupts than the reader takes events.
 
-mod alarm;
+mod schedule;
 
-pub(super) use self::alarm::Alarms;
-
-use self::alarm::Alarm;
-use super::{After, Kind, Maker, Peeked, Source, Taken};
+use self::schedule::Schedule;
+use super::{Kind, Maker};
 use crate::{
     abi::*,
-    queue::{Added, Node, Queue, Relay, Request, Traits},
+    queue::{Added, After, Node, Peeked, Relay, Request, Source, Table, Taken, Traits},
     sys::{
-        cell::Once,
-        timer::Clock,
-        tree::{Branch, Timed},
+        alarm::{Expire, Timeout},
+        cell::{SetUnder, Unguarded},
+        clock::Clock,
     },
 };
-use core::sync::atomic::{AtomicBool, AtomicPtr, Ordering};
+use core::sync::atomic::{AtomicU8, Ordering};
 use kernel::prelude::*;
 
-pub(super) const KIND: Kind = Kind {
-    events: KEVENT_TIMER_FIRED,
-    flags: KEVENT_REQ_TIMER_ABS | KEVENT_REQ_TIMER_BOOTTIME | KEVENT_REQ_TIMER_REALTIME,
-    maker: Maker::Named(add),
+pub(crate) const KIND: Kind = Kind {
+    events: KEVENT_TIMER_FIRED | KEVENT_TIMER_CLOCK_SET,
+    flags: schedule::FLAGS,
+    maker: Maker::Named(|request| install(request, Schedule::of(request.record)?, None)),
 };
 
-const SECOND: u64 = 1_000_000_000;
 const MILLISECOND: i64 = 1_000_000;
 /// The shortest period at which a timer keeps itself going, as long as an eager ring takes it.
 const MIN_EAGER_PERIOD: u64 = 50_000;
 
-/// When a timer fires.
-#[derive(Clone, Copy)]
-struct Schedule {
-    clock: Clock,
-    deadline: i64,
-    period: u64,
-    /// How far the caller's clock is ahead of the host's.
-    offset: i64,
-    /// The deadline is known to have passed.
-    due: bool,
+/// What has happened to a timer.
+mod note {
+    /// It has expired and stopped, and the expirations have not been counted.
+    pub(super) const FIRED: u8 = 1;
+    pub(super) const CLOCK_SET: u8 = 2;
+    /// The same, in an event that has yet to be delivered.
+    pub(super) const CLOCK_SET_TAKEN: u8 = 4;
 }
 
-/// The clock that a timer reports, and the one that it runs on.
-#[inline(always)]
-fn clocks(has: impl Fn(u32) -> bool) -> (Clock, Clock) {
-    match (
-        has(KEVENT_REQ_TIMER_REALTIME),
-        has(KEVENT_REQ_TIMER_BOOTTIME),
-    ) {
-        (true, _) if has(KEVENT_REQ_TIMER_ABS) => (Clock::Realtime, Clock::Realtime),
-        (true, _) => (Clock::Realtime, Clock::Monotonic),
-        (_, true) => (Clock::Boottime, Clock::Boottime),
-        _ => (Clock::Monotonic, Clock::Monotonic),
-    }
-}
+/// The deadline of its timeout is the first expiration that has not been counted, or `i64::MAX`.
+type Timer = Node<Counts, Timeout>;
 
-impl Schedule {
-    #[inline(always)]
-    fn of(record: &Record) -> Result<Self> {
-        let [delay, period] = record.ext;
-        if record.has(KIND.flags) || delay == 0 {
-            return Self::of_unusual(record);
-        }
-        Ok(Self {
-            clock: Clock::Monotonic,
-            deadline: Clock::Monotonic.after(delay),
-            period,
-            offset: Clock::Monotonic.offset(),
-            due: false,
-        })
-    }
-
-    #[inline(never)]
-    fn of_unusual(record: &Record) -> Result<Self> {
-        if record.has(KEVENT_REQ_TIMER_REALTIME) && record.has(KEVENT_REQ_TIMER_BOOTTIME) {
-            return Err(EINVAL);
-        }
-        let absolute = record.has(KEVENT_REQ_TIMER_ABS);
-        let (time, period) = match (record.ext, record.raw_id().map(u64::from)) {
-            ([0, _], [_, SECOND..=u64::MAX]) => return Err(EINVAL),
-            ([0, _], [seconds, nanoseconds]) => {
-                let time = seconds * SECOND + nanoseconds;
-                (time, if absolute { 0 } else { time })
-            }
-            ([time, period], _) => (time, period),
-        };
-        let (shown, base) = clocks(|flag| record.has(flag));
-        let deadline = if absolute {
-            base.at(time)
-        } else {
-            base.after(time)
-        };
-        Ok(Self {
-            clock: base,
-            deadline,
-            period,
-            offset: shown.offset(),
-            due: time == 0 || (absolute && deadline <= base.now()),
-        })
-    }
-}
-
-/// The fields belong to the alarm while the timer runs, and otherwise to the holder of `table`.
-struct Timer {
-    /// One of the queue's alarms, and the only one that it may be running on.
-    alarm: AtomicPtr<Alarm>,
-    branch: Branch,
-    /// The first expiration that has not been counted, or `i64::MAX`.
-    deadline: Once<i64>,
-    period: Once<u64>,
-    offset: Once<i64>,
-    fired_at: Once<u32>,
+struct Counts {
+    offset: SetUnder<Table, i64>,
+    /// It belongs to the alarm while the timer runs.
+    fired_at: Unguarded<u32>,
     /// Expirations counted but not delivered.
-    owed: Once<u32>,
-    fired: AtomicBool,
-    running: Once<bool>,
+    owed: SetUnder<Table, u32>,
 }
 
-// SAFETY: That is its offset.
-unsafe impl Timed for Node<Timer> {
-    const BRANCH: usize = Self::SOURCE + core::mem::offset_of!(Timer, branch);
-
-    #[inline(always)]
-    fn deadline(&self) -> i64 {
-        self.deadline.get()
-    }
-}
-
-fn add(request: &Request<'_>) -> Result<Added> {
-    install(request, Schedule::of(request.record)?, [0; 2])
-}
-
-/// # Safety
-///
-/// The caller holds the queue's `table`.
+/// A copy starts with the undelivered events of its `original`.
 #[inline(always)]
-unsafe fn alarm_of(queue: &Queue, clock: Clock) -> Result<*mut Alarm> {
-    // SAFETY: The caller's promise.
-    Ok(unsafe { queue.commons() }.alarms.on(clock)?.as_ptr())
-}
-
-#[inline(always)]
-fn install(request: &Request<'_>, schedule: Schedule, [fired_at, owed]: [u32; 2]) -> Result<Added> {
-    let timer = Timer {
-        // SAFETY: A request is only made with `table` held.
-        alarm: AtomicPtr::new(unsafe { alarm_of(request.queue, schedule.clock) }?),
-        branch: Branch::new(),
-        deadline: Once::new(schedule.deadline),
-        period: Once::new(schedule.period),
-        offset: Once::new(schedule.offset),
-        fired_at: Once::new(fired_at),
-        owed: Once::new(owed),
-        fired: AtomicBool::new(false),
-        running: Once::new(false),
+fn install(request: &Request<'_>, schedule: Schedule, original: Option<&Timer>) -> Result<Added> {
+    Timer::prepare(request.table, request.record.has(KEVENT_REQ_TIMER_CLOCK_SET))?;
+    let counts = Counts {
+        offset: SetUnder::new(schedule.offset),
+        fired_at: Unguarded::new(original.map_or(0, |timer| timer.fired_at.get())),
+        owed: SetUnder::new(original.map_or(0, |timer| timer.owed.get())),
     };
-    request.install(
-        Traits::Plain,
-        timer,
-        #[inline(always)]
-        |node| {
-            Ok(if owed != 0 {
-                KEVENT_TIMER_FIRED
-            } else {
-                node.begin(schedule.due)
-            })
-        },
-    )
+    let mut timeout = Timeout::new(schedule.deadline);
+    let was_set = original.is_some_and(|timer| timer.notes().load(Ordering::Relaxed) & !note::FIRED != 0);
+    *timeout.notes.get_mut() = if was_set { note::CLOCK_SET } else { 0 };
+    request.install(Traits::Plain, (counts, timeout), |new| {
+        Ok(new.node().begin(schedule.due) | u32::from(was_set) * KEVENT_TIMER_CLOCK_SET)
+    })
 }
 
-impl Node<Timer> {
-    #[inline]
-    fn clocks(&self) -> (Clock, Clock) {
-        clocks(|flag| self.watch.has(flag))
+impl Timer {
+    fn notes(&self) -> &AtomicU8 {
+        &self.binding().notes
     }
 
-    #[inline(always)]
-    fn alarm(&self) -> &Alarm {
-        // SAFETY: The queue keeps its alarms until its last watch has gone.
-        unsafe { &*self.alarm.load(Ordering::Relaxed) }
+    fn deadline(&self) -> &Unguarded<i64> {
+        self.binding().deadline()
+    }
+
+    fn clocks(&self) -> (Clock, Clock) {
+        schedule::clocks(|flag| self.watch().has(flag))
+    }
+
+    fn period(&self) -> u64 {
+        let watch = self.watch();
+        let times = schedule::times(watch.id(), watch.ext(), watch.has(KEVENT_REQ_TIMER_ABS));
+        times.map_or(0, |[_, period]| period)
     }
 
     /// Starts the timer, which is new or cancelled, and returns the ready bits.
     #[inline(always)]
     fn begin(&self, due: bool) -> u32 {
-        if self.watch.has(KEVENT_REQ_DISABLED) {
+        if self.watch().has(KEVENT_REQ_DISABLED) {
             return 0;
         }
-        if due {
+        if self.watch().has(KEVENT_REQ_TIMER_CLOCK_SET) {
+            self.listen();
+        }
+        if self.owed.get() != 0 {
+            return KEVENT_TIMER_FIRED;
+        } else if due {
             self.fire();
             return KEVENT_TIMER_FIRED;
         }
-        self.start();
+        self.run_on();
         0
     }
 
-    /// The timer is new, cancelled, or has fired.
     #[inline(always)]
-    fn start(&self) {
-        if self.deadline.get() != i64::MAX {
-            // SAFETY: It is not running: one that fires stops under the lock that this takes. The
-            // node stays put until `stop` has cancelled it.
-            unsafe { self.alarm().start(self) };
+    fn run_on(&self) {
+        if self.deadline().get() != i64::MAX {
+            self.start(self.clocks().1);
         }
-    }
-
-    #[inline(always)]
-    fn cancel(&self) {
-        // SAFETY: It runs on no other alarm.
-        unsafe { self.alarm().cancel(self) };
     }
 
     fn milliseconds(&self) -> u32 {
@@ -222,88 +120,98 @@ impl Node<Timer> {
     #[inline(never)]
     fn fire(&self) {
         self.fired_at.set(self.milliseconds());
-        self.fired.store(true, Ordering::Release);
+        self.notes().fetch_or(note::FIRED, Ordering::Release);
     }
 
     /// Moves the deadline past the present, and returns the expirations that it skipped.
     fn advance(&self) -> u32 {
-        let (deadline, period) = (self.deadline.get(), self.period.get());
+        let (deadline, period) = (self.deadline().get(), self.period());
         let late = self.clocks().1.now().saturating_sub(deadline).max(0) as u64;
         let count = late.checked_div(period).map(|periods| periods + 1);
-        let next =
-            count.map(|count| deadline.saturating_add_unsigned(count.saturating_mul(period)));
-        self.deadline.set(next.unwrap_or(i64::MAX));
+        let next = count.map(|count| deadline.saturating_add_unsigned(count.saturating_mul(period)));
+        self.deadline().set(next.unwrap_or(i64::MAX));
         u32::try_from(count.unwrap_or(1)).unwrap_or(u32::MAX)
-    }
-
-    /// Called by the alarm. Returns whether the timer runs on, with a new deadline.
-    fn expire(&self) -> bool {
-        if (1..MIN_EAGER_PERIOD).contains(&self.period.get()) {
-            self.fire();
-            self.watch.raise(Relay::NOW);
-            return false;
-        }
-        let payload = || (KEVENT_TIMER_FIRED, [self.milliseconds(), self.advance()]);
-        let published = self.watch.publish(payload, || self.fire());
-        published && self.watch.is_enabled() && self.deadline.get() != i64::MAX
     }
 }
 
-impl Source for Node<Timer> {
-    fn modify(&self, record: &Record) -> Result<u32> {
+impl Expire for Timer {
+    fn expire(&self) -> bool {
+        if (1..MIN_EAGER_PERIOD).contains(&self.period()) {
+            self.fire();
+            self.watch().raise(Relay::NOW);
+            return false;
+        }
+        let payload = || (KEVENT_TIMER_FIRED, [self.milliseconds(), self.advance()]);
+        let published = self.watch().publish(payload, || self.fire());
+        published && self.watch().is_enabled() && self.deadline().get() != i64::MAX
+    }
+
+    fn clock_was_set(&self) {
+        let payload = || (KEVENT_TIMER_CLOCK_SET, [self.milliseconds(), 0]);
+        self.watch().publish(payload, || {
+            self.notes().fetch_or(note::CLOCK_SET, Ordering::Release);
+        });
+    }
+}
+
+impl Source for Timer {
+    fn modify(&self, table: &Table, record: &Record) -> Result<u32> {
         let schedule = Schedule::of(record)?;
-        // SAFETY: `table` is held.
-        let alarm = unsafe { alarm_of(self.watch.queue(), schedule.clock) }?;
+        Self::prepare(table, record.has(KEVENT_REQ_TIMER_CLOCK_SET))?;
         self.cancel();
-        self.fired.store(false, Ordering::Relaxed);
-        self.owed.set(0);
-        self.watch.withdraw();
-        self.watch.configure(record)?;
-        self.alarm.store(alarm, Ordering::Relaxed);
-        self.deadline.set(schedule.deadline);
-        self.period.set(schedule.period);
-        self.offset.set(schedule.offset);
+        self.notes().store(0, Ordering::Relaxed);
+        self.owed.set(table, 0);
+        self.watch().withdraw(table);
+        self.watch().configure(table, record)?;
+        self.deadline().set(schedule.deadline);
+        self.offset.set(table, schedule.offset);
         Ok(self.begin(schedule.due))
     }
 
     fn peek(&self, _depth: u32) -> Peeked {
-        Peeked::one_if(self.fired.load(Ordering::Acquire) || self.owed.get() != 0)
+        Peeked::one_if(self.notes().load(Ordering::Acquire) != 0 || self.owed.get() != 0)
     }
 
-    fn take(&self, event: &mut Record) -> Taken {
-        if self.fired.load(Ordering::Acquire) {
-            self.owed
-                .set(self.owed.get().saturating_add(self.advance()));
-            self.fired.store(false, Ordering::Release);
+    fn take(&self, table: &Table, event: &mut Record) -> Taken {
+        let notes = self.notes().load(Ordering::Acquire);
+        if notes & note::FIRED != 0 {
+            self.owed.set(table, self.owed.get().saturating_add(self.advance()));
         }
-        if self.owed.get() == 0 {
-            return Taken::Stale;
+        if notes & note::CLOCK_SET != 0 {
+            self.notes().fetch_or(note::CLOCK_SET_TAKEN, Ordering::Relaxed);
         }
-        event.event = KEVENT_TIMER_FIRED;
-        event.ret_data = [self.fired_at.get(), self.owed.get()];
+        self.notes().fetch_and(!notes | note::CLOCK_SET_TAKEN, Ordering::Release);
+        let (owed, was_set) = (self.owed.get(), notes & !note::FIRED != 0);
+        event.event = u32::from(was_set) * KEVENT_TIMER_CLOCK_SET;
+        event.ret_data = match (owed, was_set) {
+            (0, false) => return Taken::Stale,
+            (0, true) => [self.milliseconds(), 0],
+            _ => {
+                event.event |= KEVENT_TIMER_FIRED;
+                [self.fired_at.get(), owed]
+            }
+        };
         Taken::Event(After::Rest)
     }
 
-    fn commit(&self) {
-        self.owed.set(0);
-        if !self.watch.has(SPENT) {
-            self.start();
+    fn commit(&self, table: &Table) {
+        if self.watch().has(KEVENT_REQ_TIMER_CLOCK_SET) {
+            self.notes().fetch_and(!note::CLOCK_SET_TAKEN, Ordering::Relaxed);
+        }
+        let had_stopped = self.owed.get() != 0;
+        self.owed.set(table, 0);
+        if had_stopped && !self.watch().has(SPENT) {
+            self.run_on();
         }
     }
 
-    fn stop(&self, _was_pending: bool) {
-        self.cancel();
-    }
-
-    fn copy(&self, request: &Request<'_>) -> Result<Option<Added>> {
-        let deadline = self.deadline.get();
+    fn copy(&self, _table: &Table, request: &Request<'_>) -> Result<Option<Added>> {
+        let deadline = self.deadline().get();
         let schedule = Schedule {
-            clock: self.alarm().clock,
             deadline,
-            period: self.period.get(),
             offset: self.offset.get(),
             due: deadline <= self.clocks().1.now(),
         };
-        install(request, schedule, [self.fired_at.get(), self.owed.get()]).map(Some)
+        install(request, schedule, Some(self)).map(Some)
     }
 }
