@@ -26,7 +26,8 @@ const CHUNK: usize = 16;
 fn apply(changes: &mut Changes<'_>, op: u32, record: &Record) -> Result<Outcome> {
     let kind = kinds::check_common(record)?;
     let queue = changes.queue();
-    let naming_file = || poll::is_named_by_file(record).then(|| poll::naming_file(queue, op, record));
+    let naming_file =
+        || poll::is_named_by_file(record).then(|| poll::naming_file(queue, op, record));
     match op {
         KEVENT_CTL_ADD => {
             let kind = kind.ok_or(EINVAL)?;

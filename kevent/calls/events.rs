@@ -34,7 +34,13 @@ struct Terms {
 impl Terms {
     /// Applies the changes and collects the events.
     #[inline(always)]
-    fn run(&self, file: &File, queue: &ArcBorrow<'_, Queue>, call: &mut Call, sink: &mut impl Sink) -> Result<usize> {
+    fn run(
+        &self,
+        file: &File,
+        queue: &ArcBorrow<'_, Queue>,
+        call: &mut Call,
+        sink: &mut impl Sink,
+    ) -> Result<usize> {
         let mask = (self.sigmask != 0).then(|| UserAddr::new(self.sigmask).read());
         let mask = mask.transpose()?;
         let mut broken = 0;
@@ -125,7 +131,12 @@ pub(super) fn wait(file: &File, queue: &ArcBorrow<'_, Queue>, at: UserAddr) -> R
         nr_broken: args.nr_broken,
         counts: at.plus(offset_of!(kevent_wait_args, nr_changes)),
     };
-    terms.run(file, queue, &mut Call::new(args.num as usize), &mut RingOnly)
+    terms.run(
+        file,
+        queue,
+        &mut Call::new(args.num as usize),
+        &mut RingOnly,
+    )
 }
 
 pub(crate) fn read(queue: &Queue, to: &mut IovIterDest<'_>, may_wait: bool) -> Result<usize> {
@@ -134,7 +145,11 @@ pub(crate) fn read(queue: &Queue, to: &mut IovIterDest<'_>, may_wait: bool) -> R
         return Err(EINVAL);
     }
     let call = &mut Call::new(max);
-    let timeout = if may_wait { Timeout::Never } else { Timeout::Now };
+    let timeout = if may_wait {
+        Timeout::Never
+    } else {
+        Timeout::Now
+    };
     let collected = match UserAddr::of_buffer(to) {
         Some(buffer) => queue
             .collect(call, &mut Records(buffer), 1, timeout)

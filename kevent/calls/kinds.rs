@@ -4,7 +4,10 @@
 
 use crate::{
     abi::*,
-    source::{handle, inode, message, poll, process, provider, signal, socket, timer, transfer, user, Kind},
+    source::{
+        handle, inode, message, poll, process, provider, signal, socket, timer, transfer, user,
+        Kind,
+    },
     sys::param,
 };
 use kernel::prelude::*;
@@ -48,7 +51,9 @@ fn kind_of(number: u32) -> Result<&'static Kind> {
 /// Checks what every record must get right, whatever its operation, and gives its kind if any.
 #[inline(always)]
 pub(super) fn check_common(record: &Record) -> Result<Option<&'static Kind>> {
-    let kind = (record.kind != 0).then(|| kind_of(record.kind)).transpose()?;
+    let kind = (record.kind != 0)
+        .then(|| kind_of(record.kind))
+        .transpose()?;
     let flags = kind.map_or(ALL_FLAGS, |kind| COMMON_FLAGS | kind.flags);
     if !record.tag.is_valid() || record.req_flags & !flags != 0 {
         return Err(EINVAL);

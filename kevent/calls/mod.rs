@@ -24,7 +24,12 @@ use core::mem::offset_of;
 use kernel::{bindings, fs::file::FileDescriptorReservation, prelude::*, sync::ArcBorrow};
 
 #[inline]
-pub(crate) fn ioctl(file: &File, queue: &ArcBorrow<'_, Queue>, command: u32, at: UserAddr) -> Result<usize> {
+pub(crate) fn ioctl(
+    file: &File,
+    queue: &ArcBorrow<'_, Queue>,
+    command: u32,
+    at: UserAddr,
+) -> Result<usize> {
     match command {
         KEVENT_CMD_GET_EVENTS => events::get_events(file, queue, at),
         KEVENT_CMD_WAIT => events::wait(file, queue, at),
@@ -34,7 +39,12 @@ pub(crate) fn ioctl(file: &File, queue: &ArcBorrow<'_, Queue>, command: u32, at:
 }
 
 #[inline(never)]
-fn rare_ioctl(file: &File, queue: &ArcBorrow<'_, Queue>, command: u32, at: UserAddr) -> Result<usize> {
+fn rare_ioctl(
+    file: &File,
+    queue: &ArcBorrow<'_, Queue>,
+    command: u32,
+    at: UserAddr,
+) -> Result<usize> {
     match command {
         KEVENT_CMD_INFO => info(at),
         KEVENT_CMD_RING_INIT => ring_init(queue, at),

@@ -50,7 +50,10 @@ impl Account {
         *table.ledger_mut() = Some(QUEUES.with(|queues| {
             let first = queues.cursor_lower_bound(&(uid, 0));
             let found = first.as_ref().map(|first| &first.current().1 .1);
-            let account = found.filter(|found| found.uid == uid).unwrap_or(&fresh).clone();
+            let account = found
+                .filter(|found| found.uid == uid)
+                .unwrap_or(&fresh)
+                .clone();
             queues.insert(node.into_node((uid, queue.serial), ((*queue).into(), account.clone())));
             account
         }));

@@ -164,9 +164,15 @@ impl<'a> Changes<'a> {
             let name = table.name(record.name());
             let mut old = None;
             if table.named(name).any(|watch| watch.kind() == record.kind) {
-                old = table.namesake(name, record.kind, file)?.filter(|_| replaces);
+                old = table
+                    .namesake(name, record.kind, file)?
+                    .filter(|_| replaces);
             }
-            let added = match make(&Request { table, record, name }) {
+            let added = match make(&Request {
+                table,
+                record,
+                name,
+            }) {
                 Ok(added) => added,
                 Err(error) => {
                     self.recover_from(error)?;
@@ -205,7 +211,12 @@ impl<'a> Changes<'a> {
 
     /// `check` is for settings that differ from those of the watch.
     #[inline(always)]
-    pub(crate) fn modify(&mut self, record: &Record, file: Option<&File>, check: fn(&Record) -> Result) -> Result<Outcome> {
+    pub(crate) fn modify(
+        &mut self,
+        record: &Record,
+        file: Option<&File>,
+        check: fn(&Record) -> Result,
+    ) -> Result<Outcome> {
         let table = self.table()?;
         table.make_lines_for(record)?;
         let (watch, key) = table.find(record, file)?;
@@ -309,7 +320,12 @@ impl<'a> Changes<'a> {
 }
 
 #[inline(always)]
-fn post_to(locked: &mut Locked<'_>, watch: &Watch, record: &Record, job: &mut Option<Arc<dyn Job>>) -> Posted {
+fn post_to(
+    locked: &mut Locked<'_>,
+    watch: &Watch,
+    record: &Record,
+    job: &mut Option<Arc<dyn Job>>,
+) -> Posted {
     let posted = watch.body().post(locked, record);
     if let Posted::Job = posted {
         *job = watch.body().job(Occasion::Post);
@@ -330,7 +346,9 @@ fn discard(table: &mut TableGuard<'_>, watch: Key) {
 /// Frees the `old` watch if its source agrees, and otherwise the `new` one.
 #[cold]
 fn replace(table: &mut TableGuard<'_>, old: Key, new: Key) -> Result {
-    let released = table.get(old).map_or(Ok(()), |old| old.body().release(table));
+    let released = table
+        .get(old)
+        .map_or(Ok(()), |old| old.body().release(table));
     discard(table, if released.is_ok() { old } else { new });
     released
 }
@@ -339,7 +357,9 @@ fn replace(table: &mut TableGuard<'_>, old: Key, new: Key) -> Result {
 #[cold]
 fn rebuild(table: &mut TableGuard<'_>, old: Key, record: &Record) -> Result<Outcome> {
     let source = table.get(old).ok_or(ENOENT)?.body();
-    let added = source.copy(table, &Request::new(table, record))?.ok_or(ENOENT)?;
+    let added = source
+        .copy(table, &Request::new(table, record))?
+        .ok_or(ENOENT)?;
     discard(table, old);
     Ok(Outcome::done(added.ready))
 }

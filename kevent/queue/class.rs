@@ -18,12 +18,18 @@ impl Class {
     /// Values that are out of range become the largest.
     pub(crate) fn new(priority: u8, group: u8) -> Self {
         let priority = priority.min(KEVENT_PRIORITY_MAX as u8);
-        Self(u16::from_le_bytes([priority, group.min(KEVENT_GROUP_MAX as u8)]))
+        Self(u16::from_le_bytes([
+            priority,
+            group.min(KEVENT_GROUP_MAX as u8),
+        ]))
     }
 
     /// That of a record whose tag is valid.
     pub(crate) fn of(record: &Record) -> Self {
-        Self(u16::from_le_bytes([record.tag.priority(), record.tag.group()]))
+        Self(u16::from_le_bytes([
+            record.tag.priority(),
+            record.tag.group(),
+        ]))
     }
 
     pub(super) fn tag(self) -> Tag {

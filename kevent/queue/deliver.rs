@@ -79,7 +79,10 @@ impl Queue {
             let room = call.room::<S>(locked.fill()).min(BATCH);
             let front = locked.members(&table, call.class.line()).take(room);
             let tied = front.filter(|watch| watch.traits != Traits::Plain && watch.suits_caller());
-            jobs.fill(BATCH, tied.filter_map(|watch| watch.body().job(Occasion::Delivery)));
+            jobs.fill(
+                BATCH,
+                tied.filter_map(|watch| watch.body().job(Occasion::Delivery)),
+            );
         });
         drop(table);
         jobs.iter().for_each(|job| job.run(None));

@@ -53,7 +53,12 @@ impl Locked<'_> {
     /// Puts an event with this `payload` straight into an eager ring. If it cannot, it lets `store`
     /// keep the event in the source, and raises.
     #[inline(always)]
-    pub(crate) fn publish(&mut self, watch: &Watch, payload: impl FnOnce() -> Payload, store: impl FnOnce(&Self)) -> News {
+    pub(crate) fn publish(
+        &mut self,
+        watch: &Watch,
+        payload: impl FnOnce() -> Payload,
+        store: impl FnOnce(&Self),
+    ) -> News {
         if !self.registry().ring_is(RingMode::Eager) {
             store(self);
             self.raise(watch)
@@ -153,8 +158,11 @@ impl Locked<'_> {
         let Some(ring) = &mut self.ring else { return };
         let (slot, last) = (ring.push(event), watch.slot.get());
         // The last slot is worth remembering if it has the hint that this one lacks.
-        let completes = || hints_in(event.event) ^ hints_in(watch.hints.get(self).into()) == READABLE | WRITABLE;
-        let gap = (fill.holds(last) && completes()).then(|| u32::try_from(slot.wrapping_sub(last)).ok());
+        let completes = || {
+            hints_in(event.event) ^ hints_in(watch.hints.get(self).into()) == READABLE | WRITABLE
+        };
+        let gap =
+            (fill.holds(last) && completes()).then(|| u32::try_from(slot.wrapping_sub(last)).ok());
         watch.other_slot.set(self, gap.flatten().unwrap_or(0));
         watch.hints.set(self, event.event as u16);
         watch.slot.set(self, slot);

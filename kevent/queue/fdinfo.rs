@@ -15,7 +15,7 @@ impl Queue {
             let ring = state.ring.as_ref();
             (
                 self.pending(),
- state.calls + self.calls.load(Ordering::Relaxed),
+                state.calls + self.calls.load(Ordering::Relaxed),
                 state.waiters.wakeups,
                 state.unrecorded + state.fill().written,
                 ring.map(|ring| (ring.slots(), ring.fill().written, ring.claimed())),
@@ -29,11 +29,7 @@ impl Queue {
         );
         seq_print!(out, "kevent-pending:\t{}\n", pending);
         seq_print!(out, "kevent-waiters:\t{}\n", self.sleeping());
-        seq_print!(
-            out,
-            "kevent-calls:\t{}\n",
-            calls
-        );
+        seq_print!(out, "kevent-calls:\t{}\n", calls);
         seq_print!(out, "kevent-wakeups:\t{}\n", wakeups);
         seq_print!(out, "kevent-delivered:\t{}\n", delivered);
         if let Some((num, kidx, uidx)) = ring {

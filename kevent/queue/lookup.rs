@@ -21,7 +21,10 @@ impl Record {
 
 /// The one of the watches with a record's name that has its `kind`, which may be 0 for any.
 #[inline]
-pub(super) fn choose<'a>(mut named: impl Iterator<Item = &'a Watch>, kind: u32) -> Result<&'a Watch> {
+pub(super) fn choose<'a>(
+    mut named: impl Iterator<Item = &'a Watch>,
+    kind: u32,
+) -> Result<&'a Watch> {
     match kind {
         0 => only(named),
         _ => named
@@ -70,7 +73,10 @@ impl TableGuard<'_> {
 
     #[inline(never)]
     fn reap_all(&mut self) {
-        while let Some(dead) = self.registry().lock(|locked| Some(self.key(locked.first(DEAD)?))) {
+        while let Some(dead) = self
+            .registry()
+            .lock(|locked| Some(self.key(locked.first(DEAD)?)))
+        {
             self.remove(dead);
             task::yield_now();
         }
@@ -98,7 +104,12 @@ impl TableGuard<'_> {
     /// Fails if a watch of this `kind` has the name, unless it is on another file than `file`. Then
     /// it gives that watch. Finished ones are freed.
     #[inline(never)]
-    pub(super) fn namesake(&mut self, name: Name, kind: u32, file: Option<&File>) -> Result<Option<Key>> {
+    pub(super) fn namesake(
+        &mut self,
+        name: Name,
+        kind: u32,
+        file: Option<&File>,
+    ) -> Result<Option<Key>> {
         self.retain_near(name, |watch| !watch.is_finished());
         let mut namesake = None;
         for watch in self.named(name).filter(|watch| watch.kind() == kind) {
@@ -113,7 +124,11 @@ impl TableGuard<'_> {
 
 impl Queue {
     /// Lends out the watch that a record of this type, `id` and `user` would name.
-    pub(crate) fn with_watch<R>(&self, record: &Record, apply: impl FnOnce(&Table, &Watch) -> Result<R>) -> Result<R> {
+    pub(crate) fn with_watch<R>(
+        &self,
+        record: &Record,
+        apply: impl FnOnce(&Table, &Watch) -> Result<R>,
+    ) -> Result<R> {
         let table = self.table(0)?;
         apply(&table, table.find(record, None)?.0)
     }

@@ -103,7 +103,12 @@ struct Check {
 }
 
 impl Check {
-    fn each(&mut self, way: Way, queue: u64, mut visit: impl FnMut(&mut Self, u64, u64) -> Result) -> Result {
+    fn each(
+        &mut self,
+        way: Way,
+        queue: u64,
+        mut visit: impl FnMut(&mut Self, u64, u64) -> Result,
+    ) -> Result {
         let mut from = 0;
         while let Some((other, watches)) = neighbour(way, queue, from) {
             self.steps += 1;
@@ -131,7 +136,9 @@ impl Check {
     fn fan_out(&mut self, queue: u64, limit: usize) -> Result {
         let limit = limit.checked_sub(1).ok_or(ELOOP)?;
         self.chains(queue, 1, &mut { MAX_CHAINS })?;
-        self.each(Way::Inward, queue, |check, inner, _| check.fan_out(inner, limit))
+        self.each(Way::Inward, queue, |check, inner, _| {
+            check.fan_out(inner, limit)
+        })
     }
 
     /// Takes the chains outward from `queue`, which `ways` chains have reached, off an allowance.

@@ -94,7 +94,13 @@ impl Notifier {
     }
 
     /// What to tell of an event, when the top priority is `top`.
-    pub(super) fn news(&self, state: &State, top: u8, first: bool, urgent: impl FnOnce() -> bool) -> News {
+    pub(super) fn news(
+        &self,
+        state: &State,
+        top: u8,
+        first: bool,
+        urgent: impl FnOnce() -> bool,
+    ) -> News {
         self.top.set(state, top);
         let bit = |set: bool, bit: u8| if set { bit } else { 0 };
         let signal = bit(self.fasync.is_on() && urgent(), News::SIGNAL);

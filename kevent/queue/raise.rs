@@ -113,7 +113,10 @@ impl Locked<'_> {
     /// The part of [`Watch::configure`] that can move the watch.
     #[inline(never)]
     fn reconsider(&mut self, watch: &Watch) {
-        let inherited = watch.supplied.get(self).filter(|_| watch.has(KEVENT_REQ_INHERIT));
+        let inherited = watch
+            .supplied
+            .get(self)
+            .filter(|_| watch.has(KEVENT_REQ_INHERIT));
         let moved = self.reclassify(watch, inherited.unwrap_or(watch.own_class()));
         if watch.has(KEVENT_REQ_DISABLED) {
             self.shift(watch, Place::Off);

@@ -114,7 +114,12 @@ impl Queue {
 impl Locked<'_> {
     /// Fills the batch. The first event of a call settles its class.
     #[inline(always)]
-    fn pick<'t, S: Sink>(&mut self, table: &'t Table, call: &mut Call, batch: &mut Batch<'t>) -> Start {
+    fn pick<'t, S: Sink>(
+        &mut self,
+        table: &'t Table,
+        call: &mut Call,
+        batch: &mut Batch<'t>,
+    ) -> Start {
         self.check_in(call);
         call.parked_news.get_or_insert(self.parked_news);
         let mut contested = false;
@@ -149,13 +154,21 @@ impl Locked<'_> {
 
     /// Puts the round's events in the ring, but for those that have no slot.
     #[inline]
-    fn publish_round(&mut self, call: &mut Call, batch: &[(&Watch, Taken)], events: &[Record], fill: Fill) {
+    fn publish_round(
+        &mut self,
+        call: &mut Call,
+        batch: &[(&Watch, Taken)],
+        events: &[Record],
+        fill: Fill,
+    ) {
         self.ring.iter_mut().for_each(|ring| ring.reserve(0));
         if call.slots == 0 {
             call.first_slot = fill.written;
         }
         let mut marks = 0;
-        let fired = batch.iter().filter(|(_, taken)| matches!(taken, Taken::Event(_)));
+        let fired = batch
+            .iter()
+            .filter(|(_, taken)| matches!(taken, Taken::Event(_)));
         for ((watch, _), event) in fired.zip(events) {
             marks |= watch.marks.get(self);
             if event.ret_flags & KEVENT_RET_COPY_FAILED == 0 {
@@ -173,7 +186,14 @@ impl Locked<'_> {
 
     /// Moves a watch of the round on.
     #[inline(always)]
-    fn settle<S: Sink>(&mut self, call: &mut Call, watch: &Watch, taken: Taken, goes_on: bool, fill: Fill) {
+    fn settle<S: Sink>(
+        &mut self,
+        call: &mut Call,
+        watch: &Watch,
+        taken: Taken,
+        goes_on: bool,
+        fill: Fill,
+    ) {
         // It is still in line, and has not been raised again.
         let untouched = watch.marks.get(self) & mark::PICKED != 0;
         const MODES: u32 = KEVENT_REQ_ET | SPENT | KEVENT_REQ_WAKEUP_ONE;
@@ -190,7 +210,14 @@ impl Locked<'_> {
     }
 
     #[inline(never)]
-    fn settle_any(&mut self, call: &mut Call, watch: &Watch, taken: Taken, goes_on: bool, blocked: bool) {
+    fn settle_any(
+        &mut self,
+        call: &mut Call,
+        watch: &Watch,
+        taken: Taken,
+        goes_on: bool,
+        blocked: bool,
+    ) {
         let marks = watch.marks.get(self);
         let untouched = marks & mark::PICKED != 0;
         match taken {
@@ -201,7 +228,9 @@ impl Locked<'_> {
             _ if watch.place.get() != Place::Ready => {}
             // It stays at the front, for the next round of this call.
             Taken::Event(After::More) if goes_on => {}
-            Taken::Event(after) if after == After::More || after == After::Recheck && watch.is_level() => {
+            Taken::Event(after)
+                if after == After::More || after == After::Recheck && watch.is_level() =>
+            {
                 self.requeue(watch);
                 let quiet = untouched && watch.has(KEVENT_REQ_WAKEUP_ONE);
                 call.quiet = call.quiet.wrapping_add(quiet.into());

@@ -52,7 +52,8 @@ impl Queue {
             return Readable::Yes(0);
         };
         // The ring comes second, since another thread may be moving the events into it.
-        let in_ring = |locked: &mut Locked<'_>| (locked.fill().unconsumed != 0).then_some(locked.ring_top);
+        let in_ring =
+            |locked: &mut Locked<'_>| (locked.fill().unconsumed != 0).then_some(locked.ring_top);
         match census.top.or_else(|| self.lock(in_ring)) {
             Some(priority) => Readable::Yes(priority),
             None if census.foreign => Readable::ForOthers,
@@ -68,7 +69,10 @@ impl Queue {
             let first = locked.start_scan();
             scan.hold(locked, first);
             // Watches that keep coming round must not keep it going.
-            (first.map(|first| locked.visit(first)), 2 * u64::from(self.pending()) + 16)
+            (
+                first.map(|first| locked.visit(first)),
+                2 * u64::from(self.pending()) + 16,
+            )
         });
         while let (Some(watch), Some(before)) = (scan.held(), visit) {
             let peeked = match steps_left {
@@ -127,16 +131,25 @@ impl<'a> Locked<'a> {
     }
 
     /// Acts on what a look has found, and gives the next watch.
-    fn leave_visit(&mut self, watch: &Watch, before: Visit, peeked: &Peeked) -> Result<Option<&'a Watch>, Overtaken> {
+    fn leave_visit(
+        &mut self,
+        watch: &Watch,
+        before: Visit,
+        peeked: &Peeked,
+    ) -> Result<Option<&'a Watch>, Overtaken> {
         let (place, marks) = (watch.place.get(), watch.marks.get(self));
         let next = match place {
             _ if place != before.place || watch.ticket.get(self) != before.ticket => Err(Overtaken),
-            Place::Ready => Ok(self.after(watch).or_else(|| self.first_below(watch.class().rank()))),
+            Place::Ready => Ok(self
+                .after(watch)
+                .or_else(|| self.first_below(watch.class().rank()))),
             _ => Ok(self.after(watch)),
         };
         match peeked {
             _ if marks & mark::SCANNED == 0 => {}
-            Peeked::Ready(_) => watch.marks.set(self, marks & (before.marks | !mark::SCANNED)),
+            Peeked::Ready(_) => watch
+                .marks
+                .set(self, marks & (before.marks | !mark::SCANNED)),
             // Its event may have left the source for a copy that can still fail.
             Peeked::Stale if self.delivering => {}
             Peeked::Stale => {

@@ -94,7 +94,8 @@ impl Locked<'_> {
             // The one after the last is woken regardless, to search on with interrupts on.
             let mut search = 0..MAX_SEARCH;
             self.wake_one(|sleeper| {
-                arrivals >= sleeper.wake_at && watch.suits(sleeper.task()) || search.next().is_none()
+                arrivals >= sleeper.wake_at && watch.suits(sleeper.task())
+                    || search.next().is_none()
             });
         }
     }
@@ -155,7 +156,8 @@ impl Locked<'_> {
         if for_ring && (call.blocked || self.fill().unconsumed != 0) {
             return false;
         }
-        let has_seen_parked = || queue.parked.get() == 0 || call.parked_news == Some(self.parked_news);
+        let has_seen_parked =
+            || queue.parked.get() == 0 || call.parked_news == Some(self.parked_news);
         match wake_at {
             Some(wake_at) => self.arrivals < wake_at,
             None => queue.ready.get() == 0 && has_seen_parked(),
@@ -167,7 +169,13 @@ impl Queue {
     /// Waits for `min` events and delivers some. Returns how many, or for a call that fills the
     /// ring, the number that it holds.
     #[inline]
-    pub(crate) fn collect<S: Sink>(&self, call: &mut Call, sink: &mut S, min: u32, timeout: Timeout) -> Result<usize> {
+    pub(crate) fn collect<S: Sink>(
+        &self,
+        call: &mut Call,
+        sink: &mut S,
+        min: u32,
+        timeout: Timeout,
+    ) -> Result<usize> {
         let result = self.wait_and_deliver(call, sink, min, timeout);
         if call.woken || result.is_err() {
             self.lock(|locked| locked.pass_on(call));
@@ -175,7 +183,8 @@ impl Queue {
         if !call.counted {
             self.count_call();
         }
-        if S::RING != RingUse::No && call.slots > 0 && self.has_sleeper() && task::signal_pending() {
+        if S::RING != RingUse::No && call.slots > 0 && self.has_sleeper() && task::signal_pending()
+        {
             // The signal may be its cancellation, after which it claims no slot.
             self.lock(|locked| locked.wake_for_ring(0));
         }
@@ -186,7 +195,13 @@ impl Queue {
     }
 
     #[inline(always)]
-    fn wait_and_deliver<S: Sink>(&self, call: &mut Call, sink: &mut S, min: u32, mut timeout: Timeout) -> Result<usize> {
+    fn wait_and_deliver<S: Sink>(
+        &self,
+        call: &mut Call,
+        sink: &mut S,
+        min: u32,
+        mut timeout: Timeout,
+    ) -> Result<usize> {
         let for_ring = S::RING == RingUse::Only;
         // What to return if there is no event, once waiting is over.
         let mut ending = (timeout == Timeout::Now).then_some(Ok(0));
@@ -240,7 +255,13 @@ impl Queue {
 
     /// Sleeps unless there is something new, and returns whether the deadline has passed.
     #[inline(always)]
-    fn doze(&self, call: &mut Call, for_ring: bool, wake_at: Option<u64>, deadline: Option<i64>) -> bool {
+    fn doze(
+        &self,
+        call: &mut Call,
+        for_ring: bool,
+        wake_at: Option<u64>,
+        deadline: Option<i64>,
+    ) -> bool {
         let threshold = wake_at.unwrap_or(0);
         let wish = Wish {
             wake_at: threshold,

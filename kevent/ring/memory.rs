@@ -128,7 +128,9 @@ impl Memory {
             (&raw mut (*slot).event).write_volatile(event.event);
             (&raw mut (*slot).req_flags).write_volatile(event.req_flags);
             (&raw mut (*slot).ret_flags).write_volatile(event.ret_flags);
-            (&raw mut (*slot).ret_data).cast::<u64>().write_volatile(mem::transmute::<[u32; 2], u64>(event.ret_data));
+            (&raw mut (*slot).ret_data)
+                .cast::<u64>()
+                .write_volatile(mem::transmute::<[u32; 2], u64>(event.ret_data));
             (&raw mut (*slot).user).write_volatile(event.user);
             (&raw mut (*slot).tag).write_volatile(event.tag);
             (&raw mut (*slot).ext[0]).write_volatile(event.ext[0]);

@@ -5,7 +5,10 @@
 use super::{Kind, Maker};
 use crate::{
     abi::*,
-    queue::{After, Changes, Class, Job, Locked, Node, Occasion, Outcome, Peeked, Posted, Queue, Relay, Request, Source, Table, Taken, Traits},
+    queue::{
+        After, Changes, Class, Job, Locked, Node, Occasion, Outcome, Peeked, Posted, Queue, Relay,
+        Request, Source, Table, Taken, Traits,
+    },
     sys::{
         cell::Unguarded,
         file::FileRef,
@@ -67,7 +70,9 @@ impl Pollable for Handle {
     fn release(&self) {
         self.closed.set(true);
         self.daemon.with(|daemon| {
-            daemon.row(Row::Main).for_each(|node| node.watch().raise(Relay::NOW));
+            daemon
+                .row(Row::Main)
+                .for_each(|node| node.watch().raise(Relay::NOW));
         });
     }
 }
@@ -87,7 +92,12 @@ impl Job for Handle {
 }
 
 /// Makes a handle's file, and its watch in the daemon's queue.
-pub(crate) fn create(queue: &ArcBorrow<'_, Queue>, id: u64, user: u64, flags: u32) -> Result<FileRef> {
+pub(crate) fn create(
+    queue: &ArcBorrow<'_, Queue>,
+    id: u64,
+    user: u64,
+    flags: u32,
+) -> Result<FileRef> {
     let handle = pin_init!(Handle {
         readiness: Unguarded::new(0),
         class: Unguarded::new(None),
@@ -97,7 +107,11 @@ pub(crate) fn create(queue: &ArcBorrow<'_, Queue>, id: u64, user: u64, flags: u3
         daemon <- Roster::new((), class!(c"kevent.handle")),
     });
     let handle = Arc::pin_init(handle, GFP_KERNEL_ACCOUNT)?;
-    let file = FileRef::anonymous(c"[kevent-handle]", handle.clone(), bindings::O_RDONLY | flags)?;
+    let file = FileRef::anonymous(
+        c"[kevent-handle]",
+        handle.clone(),
+        bindings::O_RDONLY | flags,
+    )?;
     let record = Record {
         kind: KEVENT_HANDLE,
         event: KEVENT_HANDLE_CLOSED,

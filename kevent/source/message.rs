@@ -10,8 +10,8 @@ use crate::{
         cell::SetUnder,
         global::GlobalMap,
         lock::{class, IrqLock},
-        roster::{Club, Member, Roster, Row},
         pid::{Pid, Scope},
+        roster::{Club, Member, Roster, Row},
         task::{self, Task},
     },
 };
@@ -175,7 +175,8 @@ impl Mailbox {
 
     fn admits_anyone(&self) -> bool {
         let admits = |node: &Receiver| node.watch().has(KEVENT_REQ_MESSAGE_ANYONE);
-        self.backlog.with(|backlog| backlog.first().is_some_and(admits))
+        self.backlog
+            .with(|backlog| backlog.first().is_some_and(admits))
     }
 
     fn put(&self, message: Message) -> Result {

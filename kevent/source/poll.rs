@@ -26,7 +26,10 @@ fn add(request: &Request<'_>, file: &File) -> Result<Added> {
 }
 
 fn check_file(queue: &Queue, record: &Record, file: &File) -> Result {
-    let is_queue = || file.data::<Queue>().is_some_and(|other| ptr::eq(&*other, queue));
+    let is_queue = || {
+        file.data::<Queue>()
+            .is_some_and(|other| ptr::eq(&*other, queue))
+    };
     if !file.can_poll() {
         Err(EPERM)
     } else if is_named_by_file(record) && is_queue() {

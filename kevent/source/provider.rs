@@ -33,7 +33,8 @@ pub(crate) const KIND: Kind = Kind {
 
 const TYPES: usize = (KEVENT_PROVIDER_LAST - KEVENT_PROVIDER_FIRST + 1) as usize;
 
-static PROVIDERS: Global<[Option<Provider>; TYPES]> = Global::new(c"kevent.providers", [None; TYPES]);
+static PROVIDERS: Global<[Option<Provider>; TYPES]> =
+    Global::new(c"kevent.providers", [None; TYPES]);
 
 /// A copy of a registered `struct kevent_provider`, and its address.
 #[derive(Clone, Copy)]
@@ -59,7 +60,9 @@ fn index(kind: u32) -> usize {
 pub(crate) fn types() -> u64 {
     PROVIDERS.with(|providers| {
         let slots = providers.iter().zip(KEVENT_PROVIDER_FIRST..);
-        slots.fold(0, |types, (slot, kind)| types | u64::from(slot.is_some()) << kind)
+        slots.fold(0, |types, (slot, kind)| {
+            types | u64::from(slot.is_some()) << kind
+        })
     })
 }
 

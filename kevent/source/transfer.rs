@@ -8,7 +8,10 @@
 use super::{Kind, Maker};
 use crate::{
     abi::*,
-    queue::{Added, After, Job, Node, Occasion, Outcome, Peeked, Relay, Request, Source, Table, Taken, Traits, Watch},
+    queue::{
+        Added, After, Job, Node, Occasion, Outcome, Peeked, Relay, Request, Source, Table, Taken,
+        Traits, Watch,
+    },
     sys::{
         cell::SetUnder,
         file::File,
@@ -147,7 +150,9 @@ impl Transfer {
     #[cold]
     fn has_error(&self) -> bool {
         let file = self.socket.file();
-        file.as_deref().and_then(Socket::of).is_some_and(Socket::has_error)
+        file.as_deref()
+            .and_then(Socket::of)
+            .is_some_and(Socket::has_error)
     }
 
     fn belongs_to(&self, task: &Task) -> bool {

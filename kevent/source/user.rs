@@ -5,7 +5,10 @@
 use super::{Kind, Maker};
 use crate::{
     abi::*,
-    queue::{Added, After, Locked, Node, Peeked, Posted, Relay, Request, Source, State, Table, Taken, Traits},
+    queue::{
+        Added, After, Locked, Node, Peeked, Posted, Relay, Request, Source, State, Table, Taken,
+        Traits,
+    },
     sys::cell::{SetUnder, Under},
 };
 use kernel::prelude::*;
@@ -33,14 +36,21 @@ fn install(request: &Request<'_>, posts: u64, word: u64) -> Result<Added> {
         word: Under::new(word),
         taken: SetUnder::new(0),
     };
-    request.install(Traits::Plain, (user, ()), |new| Ok(new.node().ready_bits(posts)))
+    request.install(Traits::Plain, (user, ()), |new| {
+        Ok(new.node().ready_bits(posts))
+    })
 }
 
 impl Node<User> {
     /// The posts that have not been delivered, and their word.
     fn undelivered(&self) -> (u64, u64) {
         let queue = self.watch().queue();
-        queue.lock(|state| (self.posts.get(state) | self.taken.get(), self.word.get(state)))
+        queue.lock(|state| {
+            (
+                self.posts.get(state) | self.taken.get(),
+                self.word.get(state),
+            )
+        })
     }
 
     fn ready_bits(&self, posts: u64) -> u32 {
@@ -97,7 +107,8 @@ impl Source for Node<User> {
 
     fn put_back(&self, table: &Table) {
         table.registry().lock(|state| {
-            self.posts.set(state, self.posts.get(state) | self.taken.get());
+            self.posts
+                .set(state, self.posts.get(state) | self.taken.get());
             self.taken.set(table, 0);
         });
     }

@@ -15,10 +15,7 @@ use super::{
     tree::{Branch, Tree},
     wait::{Head, RawHook, Wake},
 };
-use core::{
-    cell::Cell,
-    sync::atomic::{AtomicU8, Ordering},
-};
+use core::{cell::Cell, sync::atomic::AtomicU8};
 use kernel::{bindings, container_of, prelude::*, types::Opaque};
 
 /// Timeouts that expire in one go, before the CPU gets on with something else.
@@ -290,7 +287,8 @@ impl<K: Schema, T: 'static> Alarms<K, T> {
         // Starting it again for that time would have it called again and again.
         let due = self.agendas.with(|agendas| {
             // SAFETY: The timer is set up, and the field is changed with single stores.
-            let queued = unsafe { (&raw const (*self.hrtimers[at].get()).is_queued).read_volatile() };
+            let queued =
+                unsafe { (&raw const (*self.hrtimers[at].get()).is_queued).read_volatile() };
             Some(agendas[at].set_for).filter(|&time| time != i64::MAX && !queued)
         });
         let now = due.unwrap_or(0).max(clock.now());
@@ -323,7 +321,11 @@ impl<K: Schema, T: 'static> Wake for Alarms<K, T> {
         // SAFETY: The lock is held throughout, and only timeouts are on the list.
         self.agendas.with(|_| unsafe {
             for link in self.listeners.members() {
-                (self.calls.clock_was_set)(Self::node(container_of!(link.cast_mut(), Timeout, link)));
+                (self.calls.clock_was_set)(Self::node(container_of!(
+                    link.cast_mut(),
+                    Timeout,
+                    link
+                )));
             }
         });
     }

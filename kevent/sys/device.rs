@@ -125,7 +125,10 @@ unsafe fn from_a_user(iter: *mut bindings::iov_iter) -> Result {
 /// # Safety
 ///
 /// See the top of this file.
-unsafe extern "C" fn open<T: Device>(inode: *mut bindings::inode, file: *mut bindings::file) -> c_int {
+unsafe extern "C" fn open<T: Device>(
+    inode: *mut bindings::inode,
+    file: *mut bindings::file,
+) -> c_int {
     from_result(|| {
         let data = T::open()?;
         // SAFETY: Nothing else uses the file yet. `stream_open` cannot fail, so `release` follows.
@@ -140,38 +143,58 @@ unsafe extern "C" fn open<T: Device>(inode: *mut bindings::inode, file: *mut bin
 /// # Safety
 ///
 /// See the top of this file.
-unsafe extern "C" fn ioctl<T: Device>(file: *mut bindings::file, command: c_uint, argument: c_ulong) -> c_long {
+unsafe extern "C" fn ioctl<T: Device>(
+    file: *mut bindings::file,
+    command: c_uint,
+    argument: c_ulong,
+) -> c_long {
     // SAFETY: The VFS holds the file for the call.
     let (data, file) = unsafe { (data_of(file), File::from_raw(file)) };
-    returned(T::ioctl(data, file, command, UserAddr::new(argument as u64)))
+    returned(T::ioctl(
+        data,
+        file,
+        command,
+        UserAddr::new(argument as u64),
+    ))
 }
 
 /// # Safety
 ///
 /// See the top of this file.
-unsafe extern "C" fn read<T: Device>(call: *mut bindings::kiocb, iter: *mut bindings::iov_iter) -> isize {
+unsafe extern "C" fn read<T: Device>(
+    call: *mut bindings::kiocb,
+    iter: *mut bindings::iov_iter,
+) -> isize {
     // SAFETY: The VFS holds the file for the call, and lends it a destination.
     returned(unsafe {
         let (file, nowait) = ((*call).ki_filp, (*call).ki_flags as u32 & IOCB_NOWAIT != 0);
         let may_wait = !nowait && !File::from_raw(file).is_nonblocking();
-        from_a_user(iter).and_then(|()| data_of::<T>(file).read(IovIterDest::from_raw(iter), may_wait))
+        from_a_user(iter)
+            .and_then(|()| data_of::<T>(file).read(IovIterDest::from_raw(iter), may_wait))
     })
 }
 
 /// # Safety
 ///
 /// See the top of this file.
-unsafe extern "C" fn write<T: Device>(call: *mut bindings::kiocb, iter: *mut bindings::iov_iter) -> isize {
+unsafe extern "C" fn write<T: Device>(
+    call: *mut bindings::kiocb,
+    iter: *mut bindings::iov_iter,
+) -> isize {
     // SAFETY: The VFS holds the file for the call, and lends it a source.
     returned(unsafe {
-        from_a_user(iter).and_then(|()| T::write(data_of((*call).ki_filp), IovIterSource::from_raw(iter)))
+        from_a_user(iter)
+            .and_then(|()| T::write(data_of((*call).ki_filp), IovIterSource::from_raw(iter)))
     })
 }
 
 /// # Safety
 ///
 /// See the top of this file.
-unsafe extern "C" fn mmap<T: Device>(file: *mut bindings::file, vma: *mut bindings::vm_area_struct) -> c_int {
+unsafe extern "C" fn mmap<T: Device>(
+    file: *mut bindings::file,
+    vma: *mut bindings::vm_area_struct,
+) -> c_int {
     // SAFETY: The VFS holds the file for the call, and the area is being set up.
     let (data, vma) = unsafe { (data_of::<T>(file), VmaNew::from_raw(vma)) };
     from_result(|| data.mmap(vma).map(|()| 0))
@@ -188,7 +211,10 @@ unsafe extern "C" fn fasync<T: Device>(fd: c_int, file: *mut bindings::file, on:
 /// # Safety
 ///
 /// See the top of this file.
-unsafe extern "C" fn show_fdinfo<T: Device>(out: *mut bindings::seq_file, file: *mut bindings::file) {
+unsafe extern "C" fn show_fdinfo<T: Device>(
+    out: *mut bindings::seq_file,
+    file: *mut bindings::file,
+) {
     // SAFETY: procfs holds the file, and lends the `seq_file` for the call.
     let (data, text) = unsafe { (data_of::<T>(file), SeqFile::from_raw(out)) };
     // SAFETY: As above.

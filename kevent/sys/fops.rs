@@ -81,7 +81,11 @@ impl File {
 
 impl FileRef {
     /// A new anonymous file, which can be polled and closed.
-    pub(crate) fn anonymous<T: Pollable>(name: &'static CStr, data: Arc<T>, flags: u32) -> Result<Self> {
+    pub(crate) fn anonymous<T: Pollable>(
+        name: &'static CStr,
+        data: Arc<T>,
+        flags: u32,
+    ) -> Result<Self> {
         let operations: &'static Operations = const { &Operations::of::<T>() };
         let (name, data) = (name.as_char_ptr(), data.into_foreign());
         // SAFETY: The name and operations are static, and those expect this data. The file owns
@@ -105,7 +109,10 @@ pub(super) unsafe fn data_of<'a, T: 'static>(file: *mut bindings::file) -> ArcBo
 /// # Safety
 ///
 /// See the top of this file.
-unsafe extern "C" fn poll<T: Pollable>(file: *mut bindings::file, table: *mut bindings::poll_table) -> u32 {
+unsafe extern "C" fn poll<T: Pollable>(
+    file: *mut bindings::file,
+    table: *mut bindings::poll_table,
+) -> u32 {
     // SAFETY: The poller holds the file. The data, and so the wait queue, last until its release.
     unsafe {
         let data = data_of::<T>(file);
@@ -117,7 +124,10 @@ unsafe extern "C" fn poll<T: Pollable>(file: *mut bindings::file, table: *mut bi
 /// # Safety
 ///
 /// See the top of this file.
-unsafe extern "C" fn release<T: Pollable>(_inode: *mut bindings::inode, file: *mut bindings::file) -> c_int {
+unsafe extern "C" fn release<T: Pollable>(
+    _inode: *mut bindings::inode,
+    file: *mut bindings::file,
+) -> c_int {
     // SAFETY: The file has `Operations` and a `T`, and this is the last operation.
     let (operations, data) = unsafe {
         let operations = &*(*file).f_op.cast::<Operations>();

@@ -4,7 +4,12 @@
 
 use super::{c, cell::Unguarded, file::File};
 use core::{any::TypeId, marker::PhantomData, ops::Deref, ptr::NonNull, slice};
-use kernel::{alloc::Flags, error::to_result, prelude::*, sync::{global_lock, GlobalGuard}};
+use kernel::{
+    alloc::Flags,
+    error::to_result,
+    prelude::*,
+    sync::{global_lock, GlobalGuard},
+};
 
 global_lock! {
     /// Orders finding a mark against its last user's leaving. Nothing is charged under it.

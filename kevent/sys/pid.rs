@@ -2,7 +2,11 @@
 
 //! Process and thread ids that are safe from reuse.
 
-use super::{c, task::Task, wait::{Head, Waitable}};
+use super::{
+    c,
+    task::Task,
+    wait::{Head, Waitable},
+};
 use core::ptr::NonNull;
 use kernel::{bindings, error::to_result, prelude::*};
 

@@ -167,7 +167,9 @@ impl<C: Club> Unbound<'_, C::Node, Member<C>> {
         roster.with(|members| {
             let row = admit(members)?;
             member.node.set(self.node());
-            member.roster.store(ptr::from_ref(roster).cast_mut(), Relaxed);
+            member
+                .roster
+                .store(ptr::from_ref(roster).cast_mut(), Relaxed);
             // SAFETY: The lock is held. The link is new and pinned, and `cut` unlinks it.
             unsafe { member.link.insert_before(&roster.rows[row as usize]) };
             Ok(())

@@ -2,7 +2,11 @@
 
 //! The caller's signals.
 
-use super::{c, task::Task, wait::{Head, Waitable}};
+use super::{
+    c,
+    task::Task,
+    wait::{Head, Waitable},
+};
 use kernel::{bindings, prelude::*, types::NotThreadSafe};
 
 /// A signal that a program may consume.

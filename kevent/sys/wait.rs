@@ -2,19 +2,27 @@
 
 //! Wait queues, from both ends, and the bits that their wake-ups carry.
 
-use super::{c, lock::Class, registry::{Binding, Unbound}};
+use super::{
+    c,
+    lock::Class,
+    registry::{Binding, Unbound},
+};
 use core::{
     marker::PhantomData,
     ops::Deref,
     ptr,
     sync::atomic::{AtomicPtr, Ordering},
 };
-use kernel::{bindings, prelude::*, sync::{rcu, Arc}, types::Opaque};
+use kernel::{
+    bindings,
+    prelude::*,
+    sync::{rcu, Arc},
+    types::Opaque,
+};
 
 /// The `EPOLL*` bits, which bindgen cannot evaluate.
 pub(crate) mod poll {
     pub(crate) const IN: u32 = 0x1;
-    pub(crate) const PRI: u32 = 0x2;
     pub(crate) const OUT: u32 = 0x4;
     pub(crate) const ERR: u32 = 0x8;
     pub(crate) const HUP: u32 = 0x10;

@@ -23,7 +23,10 @@ pub(super) fn watch(
     file: &File,
     socket: Socket<'_>,
 ) -> Result<Option<Added>> {
-    let parts = (Interest::new(request.record), Hook::new(WeakSocket::new(socket)));
+    let parts = (
+        Interest::new(request.record),
+        Hook::new(WeakSocket::new(socket)),
+    );
     let mut foreign = false;
     let added = request.install(Traits::Plain, parts, |new| {
         let node = new.attach();
@@ -56,7 +59,11 @@ impl Direct {
 
     #[inline(never)]
     fn detailed_bits(&self) -> Option<u32> {
-        Some(Interest::ready_bits(self, self.watch(), &*self.binding().file()?))
+        Some(Interest::ready_bits(
+            self,
+            self.watch(),
+            &*self.binding().file()?,
+        ))
     }
 
     #[cold]
@@ -65,7 +72,11 @@ impl Direct {
             self.watch().retire();
             return Taken::Stale;
         };
-        fill_in_from(&file, Interest::ready_bits(self, self.watch(), &file), event)
+        fill_in_from(
+            &file,
+            Interest::ready_bits(self, self.watch(), &file),
+            event,
+        )
     }
 }
 

@@ -5,7 +5,10 @@
 use super::interest::{fill_in, Interest};
 use crate::{
     abi::*,
-    queue::{Added, Class, Edge, Node, Peeked, Queue, Readable, Relay, Request, Source, Table, Taken, Traits},
+    queue::{
+        Added, Class, Edge, Node, Peeked, Queue, Readable, Relay, Request, Source, Table, Taken,
+        Traits,
+    },
     sys::{
         file::File,
         wait::{poll, Hook, Wake},
@@ -128,6 +131,7 @@ impl Source for Nested {
     }
 
     fn is_on(&self, _table: &Table, file: &File) -> bool {
-        file.data::<Queue>().is_some_and(|queue| ptr::eq(&*queue, &**self.inner()))
+        file.data::<Queue>()
+            .is_some_and(|queue| ptr::eq(&*queue, &**self.inner()))
     }
 }

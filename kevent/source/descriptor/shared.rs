@@ -101,7 +101,11 @@ impl Subscriber {
         }
         let accept = u32::from(ready & KEVENT_SOCKET_ACCEPT != 0) * poll::IN;
         let bits = ready & poll::READINESS | accept;
-        match self.anchor().all.with(|all| all.is_claimed_from(self, bits)) {
+        match self
+            .anchor()
+            .all
+            .with(|all| all.is_claimed_from(self, bits))
+        {
             true => 0,
             false => ready,
         }
@@ -169,7 +173,8 @@ impl Source for Subscriber {
         if record.has(KEVENT_REQ_POLL_EPOLL) && self.takes_turns.get() {
             return Err(EINVAL);
         }
-        self.with_file(|file| self.modify_open(table, file, record)).unwrap_or(Err(ENOENT))
+        self.with_file(|file| self.modify_open(table, file, record))
+            .unwrap_or(Err(ENOENT))
     }
 
     fn peek(&self, _depth: u32) -> Peeked {
@@ -188,7 +193,8 @@ impl Source for Subscriber {
         if self.inherit() {
             return Taken::Again;
         }
-        self.with_file(|file| self.take_open(table, file, event)).unwrap_or(Taken::Stale)
+        self.with_file(|file| self.take_open(table, file, event))
+            .unwrap_or(Taken::Stale)
     }
 
     fn put_back(&self, table: &Table) {

@@ -66,8 +66,12 @@ impl Subscribers {
         // those are relayed later, and have a lock class that is never held around a relay.
         let (relay, class) = match sort {
             Sort::Eventfd => (Relay::LATER, class!(c"kevent.subscribers.eventfd")),
-            _ if sort == Sort::Socket || handle.is_some() => (Relay::NOW, class!(c"kevent.subscribers.now")),
-            _ if file.format() == bindings::S_IFIFO => (Relay::NOW, class!(c"kevent.subscribers.pipe")),
+            _ if sort == Sort::Socket || handle.is_some() => {
+                (Relay::NOW, class!(c"kevent.subscribers.now"))
+            }
+            _ if file.format() == bindings::S_IFIFO => {
+                (Relay::NOW, class!(c"kevent.subscribers.pipe"))
+            }
             _ => (Relay::ONCE, class!(c"kevent.subscribers.other")),
         };
         pin_init!(Self {
@@ -88,7 +92,10 @@ impl Subscribers {
 
     /// Runs `poll`, which polls the file, so that [`Self::is_polled_by_caller`] can tell.
     pub(super) fn as_poller<R>(&self, poll: impl FnOnce() -> R) -> R {
-        let mark = || self.poller.compare_exchange(0, Task::current().address(), Relaxed, Relaxed);
+        let mark = || {
+            self.poller
+                .compare_exchange(0, Task::current().address(), Relaxed, Relaxed)
+        };
         let marked = self.is_epoll && mark().is_ok();
         let result = poll();
         if marked {
@@ -104,7 +111,8 @@ impl Subscribers {
 }
 
 fn each(all: &Members<'_, Subscription>, visit: impl Fn(&Subscriber)) {
-    all.row(PLAIN).chain(all.row(TAKERS)).for_each(visit);
+    all.row(PLAIN).for_each(&visit);
+    all.row(TAKERS).for_each(&visit);
 }
 
 impl Work for Subscribers {

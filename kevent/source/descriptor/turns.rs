@@ -72,9 +72,14 @@ impl<'a> Members<'a, Subscription> {
 
     /// Whose turn it is, and whether a thread is asleep on its queue.
     fn choose(&self, bits: u32) -> Option<(&'a Subscriber, bool)> {
-        let asleep = self.candidates(bits).find(|node| node.watch().queue().has_sleeper());
+        let asleep = self
+            .candidates(bits)
+            .find(|node| node.watch().queue().has_sleeper());
         let chosen = asleep
-            .or_else(|| self.candidates(bits).find(|node| !node.watch().is_pending()))
+            .or_else(|| {
+                self.candidates(bits)
+                    .find(|node| !node.watch().is_pending())
+            })
             .or_else(|| self.candidates(bits).next())?;
         Some((chosen, asleep.is_some()))
     }

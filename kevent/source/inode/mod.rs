@@ -89,7 +89,8 @@ impl Observer for Listener {
         if event.mask & ENDINGS != 0 && event.name.is_none() {
             return self.end(event.mask & ENDINGS);
         }
-        self.watches.with(|watches| watches.row(Row::Main).for_each(|node| node.hear(event)));
+        self.watches
+            .with(|watches| watches.row(Row::Main).for_each(|node| node.hear(event)));
     }
 
     fn detached(&self) {
@@ -152,7 +153,10 @@ fn install(
 
 /// Moves the names in a directory watch's log to the reader.
 pub(crate) fn names(table: &Table, watch: &Watch, reader: &Reader) -> Result<usize> {
-    let node = watch.body().as_any().and_then(<dyn Any>::downcast_ref::<Watcher>);
+    let node = watch
+        .body()
+        .as_any()
+        .and_then(<dyn Any>::downcast_ref::<Watcher>);
     let log = node.and_then(|node| node.log.as_ref()).ok_or(ENOTDIR)?;
     log.drain(table, reader)
 }

@@ -54,14 +54,18 @@ struct Counts {
 /// A copy starts with the undelivered events of its `original`.
 #[inline(always)]
 fn install(request: &Request<'_>, schedule: Schedule, original: Option<&Timer>) -> Result<Added> {
-    Timer::prepare(request.table, request.record.has(KEVENT_REQ_TIMER_CLOCK_SET))?;
+    Timer::prepare(
+        request.table,
+        request.record.has(KEVENT_REQ_TIMER_CLOCK_SET),
+    )?;
     let counts = Counts {
         offset: SetUnder::new(schedule.offset),
         fired_at: Unguarded::new(original.map_or(0, |timer| timer.fired_at.get())),
         owed: SetUnder::new(original.map_or(0, |timer| timer.owed.get())),
     };
     let mut timeout = Timeout::new(schedule.deadline);
-    let was_set = original.is_some_and(|timer| timer.notes().load(Ordering::Relaxed) & !note::FIRED != 0);
+    let was_set =
+        original.is_some_and(|timer| timer.notes().load(Ordering::Relaxed) & !note::FIRED != 0);
     *timeout.notes.get_mut() = if was_set { note::CLOCK_SET } else { 0 };
     request.install(Traits::Plain, (counts, timeout), |new| {
         Ok(new.node().begin(schedule.due) | u32::from(was_set) * KEVENT_TIMER_CLOCK_SET)
@@ -128,7 +132,8 @@ impl Timer {
         let (deadline, period) = (self.deadline().get(), self.period());
         let late = self.clocks().1.now().saturating_sub(deadline).max(0) as u64;
         let count = late.checked_div(period).map(|periods| periods + 1);
-        let next = count.map(|count| deadline.saturating_add_unsigned(count.saturating_mul(period)));
+        let next =
+            count.map(|count| deadline.saturating_add_unsigned(count.saturating_mul(period)));
         self.deadline().set(next.unwrap_or(i64::MAX));
         u32::try_from(count.unwrap_or(1)).unwrap_or(u32::MAX)
     }
@@ -175,12 +180,15 @@ impl Source for Timer {
     fn take(&self, table: &Table, event: &mut Record) -> Taken {
         let notes = self.notes().load(Ordering::Acquire);
         if notes & note::FIRED != 0 {
-            self.owed.set(table, self.owed.get().saturating_add(self.advance()));
+            self.owed
+                .set(table, self.owed.get().saturating_add(self.advance()));
         }
         if notes & note::CLOCK_SET != 0 {
-            self.notes().fetch_or(note::CLOCK_SET_TAKEN, Ordering::Relaxed);
+            self.notes()
+                .fetch_or(note::CLOCK_SET_TAKEN, Ordering::Relaxed);
         }
-        self.notes().fetch_and(!notes | note::CLOCK_SET_TAKEN, Ordering::Release);
+        self.notes()
+            .fetch_and(!notes | note::CLOCK_SET_TAKEN, Ordering::Release);
         let (owed, was_set) = (self.owed.get(), notes & !note::FIRED != 0);
         event.event = u32::from(was_set) * KEVENT_TIMER_CLOCK_SET;
         event.ret_data = match (owed, was_set) {
@@ -196,7 +204,8 @@ impl Source for Timer {
 
     fn commit(&self, table: &Table) {
         if self.watch().has(KEVENT_REQ_TIMER_CLOCK_SET) {
-            self.notes().fetch_and(!note::CLOCK_SET_TAKEN, Ordering::Relaxed);
+            self.notes()
+                .fetch_and(!note::CLOCK_SET_TAKEN, Ordering::Relaxed);
         }
         let had_stopped = self.owed.get() != 0;
         self.owed.set(table, 0);

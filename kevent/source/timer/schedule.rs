@@ -15,7 +15,10 @@ pub(super) const FLAGS: u32 = KEVENT_REQ_TIMER_ABS
 /// The clock that a timer reports, and the one that it runs on.
 #[inline]
 pub(super) fn clocks(has: impl Fn(u32) -> bool) -> (Clock, Clock) {
-    match (has(KEVENT_REQ_TIMER_REALTIME), has(KEVENT_REQ_TIMER_BOOTTIME)) {
+    match (
+        has(KEVENT_REQ_TIMER_REALTIME),
+        has(KEVENT_REQ_TIMER_BOOTTIME),
+    ) {
         (true, _) if has(KEVENT_REQ_TIMER_ABS) => (Clock::Realtime, Clock::Realtime),
         (true, _) => (Clock::Realtime, Clock::Monotonic),
         (_, true) => (Clock::Boottime, Clock::Boottime),
@@ -71,7 +74,11 @@ impl Schedule {
         let absolute = record.has(KEVENT_REQ_TIMER_ABS);
         let [time, _] = times(record.id, record.ext, absolute)?;
         let (shown, base) = clocks(|flag| record.has(flag));
-        let deadline = if absolute { base.at(time) } else { base.after(time) };
+        let deadline = if absolute {
+            base.at(time)
+        } else {
+            base.after(time)
+        };
         Ok(Self {
             deadline,
             offset: shown.offset(),

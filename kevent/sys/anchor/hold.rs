@@ -56,7 +56,9 @@ impl Hold {
         match self {
             Self::Socket(socket) => socket.file(),
             // SAFETY: `master` owns a reference, and the result is a new one or null.
-            Self::Master(master) => unsafe { FileRef::adopt(c::kevent_master_file(master.raw())) }.ok(),
+            Self::Master(master) => {
+                unsafe { FileRef::adopt(c::kevent_master_file(master.raw())) }.ok()
+            }
             Self::Eventfd { file, .. } | Self::Notice(file) => file.upgrade(),
         }
     }

@@ -41,7 +41,8 @@ impl Hooks {
         // One whose wait queue has been freed is used again.
         let free = self.all().find(|hook| hook.is_detached());
         // SAFETY: The caller's promise, and `self` is not `Sync`.
-        free.map(|hook| unsafe { hook.attach(head, target) }).is_some()
+        free.map(|hook| unsafe { hook.attach(head, target) })
+            .is_some()
     }
 
     pub(super) fn extend(&self, more: KBox<Self>) {

@@ -25,13 +25,7 @@ use super::{
     tree::{Branch, Tree},
     wait::{poll, Head, Wake},
 };
-use core::{
-    any::TypeId,
-    cell::Cell,
-    marker::PhantomData,
-    ops::Deref,
-    ptr::NonNull,
-};
+use core::{any::TypeId, cell::Cell, marker::PhantomData, ops::Deref, ptr::NonNull};
 use kernel::prelude::*;
 
 /// The anchors, by [`File::address`]. One whose file has closed without notice may linger.
@@ -244,7 +238,10 @@ impl<L: Listener> Anchor<L> {
             Hold::Master(_) => (Sort::Other, false),
             Hold::Notice(_) => (Sort::Other, !fops::gives_notice(file)),
         };
-        let tripwire = needs_notice.then(|| Tripwire::new(file)).transpose()?.flatten();
+        let tripwire = needs_notice
+            .then(|| Tripwire::new(file))
+            .transpose()?
+            .flatten();
         let mark = (needs_notice && tripwire.is_none()).then(|| Closes::of(file));
         let attached = Attached {
             hooks: Hooks::new(),

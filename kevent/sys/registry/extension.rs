@@ -12,10 +12,10 @@ use kernel::prelude::*;
 
 /// # Invariants
 ///
-/// `kind` is the type of `value`.
+/// `kind` is the type of `value`, which is pinned.
 struct Typed {
     kind: TypeId,
-    value: Pin<KBox<dyn Any + Send + Sync>>,
+    value: KBox<dyn Any + Send + Sync>,
 }
 
 /// # Invariants
@@ -54,6 +54,8 @@ impl<K: Schema> Table<K> {
     /// Makes the value. Fails with `EBUSY` if there is one.
     pub(crate) fn make_extension<T: Any + Send + Sync>(&self, value: Pin<KBox<T>>) -> Result {
         let kind = TypeId::of::<T>();
+        // SAFETY: From here on the box is only lent shared, and dropped.
+        let value = unsafe { Pin::into_inner_unchecked(value) };
         let typed = KBox::new(Typed { kind, value }, GFP_KERNEL_ACCOUNT)?;
         let slot = &self.registry().extension.0;
         if !slot.load(Ordering::Relaxed).is_null() {

@@ -65,7 +65,7 @@ impl<K: Schema> Index<K> {
         let count = (self.buckets.len() * 2).max(Self::MIN_BUCKETS);
         let mut buckets = KVVec::with_capacity(count, GFP_KERNEL_ACCOUNT)?;
         let old = self.buckets.iter().map(|slot| slot.load(Ordering::Relaxed));
-        for first in old.chain(iter::repeat(core::ptr::null_mut())).take(count) {
+        for first in Iterator::chain(old, iter::repeat(core::ptr::null_mut())).take(count) {
             buckets
                 .push_within_capacity(AtomicPtr::new(first))
                 .map_err(|_| ENOMEM)?;

@@ -158,7 +158,7 @@ impl<'a, K: Schema> Locked<'a, K> {
         let old = (index.splitting && hash & half != 0).then_some(hash & !half);
         // SAFETY: As above.
         let chain = move |hash| unsafe { index.chain(hash) };
-        let both = chain(hash).chain(old.into_iter().flat_map(chain));
+        let both = Iterator::chain(chain(hash), old.into_iter().flat_map(chain));
         both.take(limit)
             .filter(move |entry| entry.name[0] == words[0] && entry.name[1] == words[1])
     }

@@ -24,7 +24,7 @@ pub(crate) use self::{
     index::{Key, Name},
     locked::{List, Locked},
     node::{Binding, Entry, Erased, Node, Unbound},
-    sleep::{Sleeper, Slept},
+    sleep::Sleeper,
     table::{Table, TableGuard},
 };
 
@@ -135,7 +135,7 @@ impl<K: Schema> Registry<K> {
             shared <- shared,
         });
         let registry = Arc::pin_init(registry, GFP_KERNEL_ACCOUNT)?;
-        for head in registry.lists.iter().chain([&registry.sleepers]) {
+        for head in Iterator::chain(registry.lists.iter(), [&registry.sleepers]) {
             // SAFETY: The link is new and pinned. Sleepers borrow the registry, and its `drop`
             // frees the entries.
             unsafe { head.make_head() };
