@@ -73,6 +73,11 @@ impl<T: Waitable> Waitable for Arc<T> {
 pub(crate) trait Wake: Sync {
     /// Runs in any context, under the wait queue's lock. A `key` of 0 says nothing.
     fn wake(&self, key: u32);
+
+    /// Whether the wake-up under way is the last, after which the hook leaves the wait queue.
+    fn has_ended(&self) -> bool {
+        false
+    }
 }
 
 /// A node's entry in the wait queue of an `H`, which it dereferences to.
@@ -196,9 +201,9 @@ impl RawHook {
         let key = key as usize as u32;
         // SAFETY: `private` is the target, which lives while the entry is in the queue.
         let target = unsafe { &*(*entry).private.cast::<W>() };
-        if key & poll::FREE != 0 {
+        if key & poll::FREE != 0 || target.has_ended() {
             // SAFETY: The caller's promise.
-            unsafe { Self::freed(entry, target, key) };
+            unsafe { Self::woken_last(entry, target, key) };
         } else {
             target.wake(key);
         }
@@ -210,7 +215,7 @@ impl RawHook {
     /// `entry` is that of a hook, in a wait queue whose lock is held.
     #[cold]
     #[inline(never)]
-    unsafe fn freed<W: Wake>(entry: *mut bindings::wait_queue_entry, target: &W, key: u32) {
+    unsafe fn woken_last<W: Wake>(entry: *mut bindings::wait_queue_entry, target: &W, key: u32) {
         target.wake(key);
         // SAFETY: The lock makes the list ours to change. The hook is live until `head` reads as
         // null, or `detach` gets that lock.

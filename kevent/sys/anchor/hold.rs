@@ -13,7 +13,7 @@ use core::ptr::NonNull;
 pub(super) enum Hold {
     /// The socket's inode, in which the close clears a pointer.
     Socket(WeakSocket),
-    /// The terminal of a pty master, whose list of files the close empties.
+    /// The terminal of a pty master, which the close marks and wakes.
     Master(Master),
     /// The eventfd's context. Its release wakes with `HUP`, and nothing else does.
     Eventfd { file: WeakFile, _context: Eventfd },

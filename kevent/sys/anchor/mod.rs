@@ -109,8 +109,14 @@ impl<L: Listener> Wake for Whole<L> {
                 file.clear();
                 self.listener.closed();
             }
+            _ if self.has_ended() => self.listener.closed(),
             _ => self.listener.wake(key),
         }
+    }
+
+    /// A terminal's release wakes its wait queues, and then waits until they are empty.
+    fn has_ended(&self) -> bool {
+        matches!(self.core.hold, Hold::Master(_)) && self.core.hold.is_closed()
     }
 }
 

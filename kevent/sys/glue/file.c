@@ -125,10 +125,10 @@ bool kevent_master_owns(struct tty_struct *tty, struct wait_queue_head *head)
 	return head == &tty->read_wait || head == &tty->write_wait;
 }
 
-/* A master has one file, which leaves this list during its release. */
+/* A master has one file, whose release sets this. */
 bool kevent_master_is_closed(struct tty_struct *tty)
 {
-	return list_empty(&tty->tty_files);
+	return tty_io_error(tty);
 }
 
 /* A reference to that file, or NULL. */
