@@ -12,7 +12,7 @@ ccflags-y := -I$(src)/uapi -I$(src)/include
 # Rust sees the ABI and the glue through bindgen. The types named here are only
 # declared in glue.h; their definitions are the kernel crate's.
 kernel-types := cdev cred delayed_work file inode iov_iter irq_work lock_class_key module mutex page \
-	pid socket spinlock task_struct wait_queue_head work_struct
+	pid poll_table_struct socket spinlock task_struct wait_queue_head work_struct
 
 quiet_cmd_kevent_bindgen = BINDGEN $@
       cmd_kevent_bindgen = $(BINDGEN) $< -o $@ --rust-target 1.85 --use-core --ctypes-prefix ffi \

@@ -6,8 +6,9 @@ use super::{check_unused, kinds};
 use crate::{
     abi::*,
     queue::{Changes, Outcome, Queue},
-    source::poll,
+    source::{poll, transfer::outbox},
     sys::{
+        file::File,
         task,
         user::{bytes_of_mut, Plain, UserAddr},
     },
@@ -25,25 +26,37 @@ const CHUNK: usize = 16;
 #[inline(always)]
 fn apply(changes: &mut Changes<'_>, op: u32, record: &Record) -> Result<Outcome> {
     let kind = kinds::check_common(record)?;
-    let queue = changes.queue();
-    let naming_file =
-        || poll::is_named_by_file(record).then(|| poll::naming_file(queue, op, record));
     match op {
-        KEVENT_CTL_ADD => {
-            let kind = kind.ok_or(EINVAL)?;
-            kind.check(record)?;
-            let file = kind.file(record)?;
-            let (file, replaces) = (file.as_deref(), !poll::is_named_by_file(record));
-            changes.add(record, (file, replaces), |request| kind.add(request, file))
-        }
-        KEVENT_CTL_MODIFY => {
-            let file = naming_file().transpose()?;
-            changes.modify(record, file.as_deref(), kinds::check_settings)
-        }
-        KEVENT_CTL_REMOVE => changes.remove(record, naming_file().transpose()?.as_deref()),
-        KEVENT_CTL_POST => changes.post(record),
+        KEVENT_CTL_POST => changes.post(record).map(|()| Outcome::done([0; 2])),
+        KEVENT_CTL_ADD => kind.ok_or(EINVAL)?.add(changes, record),
+        _ if poll::is_named_by_file(record) => change_by_file(changes, op, record),
+        _ => change(changes, op, record, None),
+    }
+}
+
+/// A MODIFY or a REMOVE.
+#[inline(always)]
+fn change(
+    changes: &mut Changes<'_>,
+    op: u32,
+    record: &Record,
+    file: Option<&File>,
+) -> Result<Outcome> {
+    match op {
+        KEVENT_CTL_MODIFY => changes.modify(record, file, kinds::check_settings),
+        KEVENT_CTL_REMOVE if record.kind == KEVENT_SEND_ALL => outbox::cancel(changes, record),
+        KEVENT_CTL_REMOVE => changes.remove(record, file).map(|()| Outcome::done([0; 2])),
         _ => Err(EINVAL),
     }
+}
+
+#[inline(never)]
+fn change_by_file(changes: &mut Changes<'_>, op: u32, record: &Record) -> Result<Outcome> {
+    if op > KEVENT_CTL_POST {
+        return Err(EINVAL);
+    }
+    let file = poll::naming_file(changes.queue(), op, record)?;
+    change(changes, op, record, Some(&file))
 }
 
 /// An array in the caller's memory, into which results are written back.
@@ -115,15 +128,13 @@ impl Array<Record> {
                 let done = |done: bool| if done { KEVENT_RET_DONE } else { 0 };
                 let result = match apply(&mut changes, op, record) {
                     Ok(outcome) => [outcome.flags, outcome.data[0], outcome.data[1]],
-                    Err(error) => {
-                        broken += 1;
-                        [
-                            done(op != KEVENT_CTL_ADD) | KEVENT_RET_BROKEN,
-                            errno(error),
-                            0,
-                        ]
-                    }
+                    Err(error) => [
+                        done(op != KEVENT_CTL_ADD) | KEVENT_RET_BROKEN,
+                        errno(error),
+                        0,
+                    ],
                 };
+                broken = broken.wrapping_add(result[0] & KEVENT_RET_BROKEN);
                 place
                     .plus(offset_of!(Record, ret_flags))
                     .write_words(result)?;
@@ -161,21 +172,41 @@ pub(crate) fn write(queue: &ArcBorrow<'_, Queue>, from: &mut IovIterSource<'_>) 
     }
     queue.count_call();
     let mut changes = Changes::new(queue);
-    let mut apply_next = |from: &mut IovIterSource<'_>| {
-        task::yield_or_die()?;
-        let mut record = [Record::zeroed()];
-        if from.copy_from_iter(bytes_of_mut(&mut record)) < size_of::<Record>() {
-            return Err(EFAULT);
-        }
-        apply(&mut changes, record[0].tag.op(), &record[0])
-    };
+    let (buffer, size) = (UserAddr::of_source(from), from.len());
     let mut applied = 0;
-    while !from.is_empty() {
-        match apply_next(from) {
-            Ok(_) => applied += size_of::<Record>(),
-            Err(error) if applied == 0 => return Err(error),
-            Err(_) => break,
+    while applied < size {
+        let mut record = [MaybeUninit::uninit()];
+        let record = match buffer {
+            Some(buffer) => buffer
+                .plus(applied)
+                .read_slice(&mut record)
+                .map(|records| &records[0]),
+            None => read_vectored(from).map(|read| &*record[0].write(read)),
+        };
+        let result = record.and_then(
+            #[inline(always)]
+            |record| apply(&mut changes, record.tag.op(), record),
+        );
+        match result.map(|outcome| outcome.error()) {
+            Ok(None) => applied = applied.wrapping_add(size_of::<Record>()),
+            Ok(Some(error)) | Err(error) if applied == 0 => return Err(error),
+            _ => break,
+        }
+        if applied < size && task::yield_or_die().is_err() {
+            break;
         }
     }
+    if buffer.is_some() {
+        from.advance(applied);
+    }
     Ok(applied)
+}
+
+#[inline(never)]
+fn read_vectored(from: &mut IovIterSource<'_>) -> Result<Record> {
+    let mut record = [Record::zeroed()];
+    let copied = from.copy_from_iter(bytes_of_mut(&mut record));
+    (copied == size_of::<Record>())
+        .then_some(record[0])
+        .ok_or(EFAULT)
 }

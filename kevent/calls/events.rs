@@ -32,6 +32,30 @@ struct Terms {
 }
 
 impl Terms {
+    /// [`Self::run`] for the rarer sinks, each of which needs its own stack frame.
+    #[inline(never)]
+    fn run_apart(
+        self,
+        file: &File,
+        queue: &ArcBorrow<'_, Queue>,
+        call: &mut Call,
+        sink: &mut impl Sink,
+    ) -> Result<usize> {
+        self.run(file, queue, call, sink)
+    }
+
+    /// Applies the changes, and returns how many broke.
+    #[inline(always)]
+    fn change(&self, queue: &ArcBorrow<'_, Queue>) -> Result<u32> {
+        let changes = Array::of_changes(self.changes, self.nr_changes)?;
+        self.counts.write(&[0u32; 2])?;
+        let broken = changes.apply(queue, None)?;
+        if broken != 0 {
+            self.counts.write(&[0, broken])?;
+        }
+        Ok(broken)
+    }
+
     /// Applies the changes and collects the events.
     #[inline(always)]
     fn run(
@@ -45,12 +69,7 @@ impl Terms {
         let mask = mask.transpose()?;
         let mut broken = 0;
         if self.nr_changes != 0 || self.nr_broken != 0 {
-            let changes = Array::of_changes(self.changes, self.nr_changes)?;
-            self.counts.write(&[0u32; 2])?;
-            broken = changes.apply(queue, None)?;
-            if broken != 0 {
-                self.counts.write(&[0, broken])?;
-            }
+            broken = self.change(queue).inspect_err(|_| queue.count_call())?;
         }
         let timeout = match self.timeout {
             _ if self.min == 0 || broken != 0 => Timeout::Now,
@@ -60,10 +79,15 @@ impl Terms {
             time if self.flags & KEVENT_WAIT_ABSTIME != 0 => Timeout::At(Clock::Monotonic.at(time)),
             delay => Timeout::After(delay),
         };
-        signal::with_mask(mask, || queue.collect(call, sink, self.min, timeout))
+        signal::with_mask(
+            mask,
+            #[inline(always)]
+            || queue.collect(call, sink, self.min, timeout),
+        )
     }
 }
 
+#[inline(never)]
 pub(super) fn get_events(file: &File, queue: &ArcBorrow<'_, Queue>, at: UserAddr) -> Result<usize> {
     let args: kevent_get_args = at.read()?;
     check_unused(args.flags, GET_FLAGS, &args.reserved)?;
@@ -99,11 +123,11 @@ pub(super) fn get_events(file: &File, queue: &ArcBorrow<'_, Queue>, at: UserAddr
     };
     let call = &mut Call::new(max);
     if as_epoll {
-        return terms.run(file, queue, call, &mut EpollEvents(array));
+        return terms.run_apart(file, queue, call, &mut EpollEvents(array));
     } else if !has_ring {
         return terms.run(file, queue, call, &mut Records(array));
     }
-    let delivered = terms.run(file, queue, call, &mut RecordsAndRing(Records(array)))?;
+    let delivered = terms.run_apart(file, queue, call, &mut RecordsAndRing(Records(array)))?;
     if call.slots != 0 {
         // The events have been delivered, so this can no longer fail the call. If it fails, the
         // count stays 0 and the ring's consumers see them a second time.
@@ -115,6 +139,7 @@ pub(super) fn get_events(file: &File, queue: &ArcBorrow<'_, Queue>, at: UserAddr
     Ok(delivered)
 }
 
+#[inline(never)]
 pub(super) fn wait(file: &File, queue: &ArcBorrow<'_, Queue>, at: UserAddr) -> Result<usize> {
     let args: kevent_wait_args = at.read()?;
     check_unused(args.flags, WAIT_FLAGS, &args.reserved)?;
@@ -150,11 +175,11 @@ pub(crate) fn read(queue: &Queue, to: &mut IovIterDest<'_>, may_wait: bool) -> R
     } else {
         Timeout::Now
     };
-    let collected = match UserAddr::of_buffer(to) {
+    let collected = match UserAddr::of_destination(to) {
         Some(buffer) => queue
             .collect(call, &mut Records(buffer), 1, timeout)
             .inspect(|events| to.advance(events * size_of::<Record>())),
-        None => queue.collect(call, &mut Stream(to), 1, timeout),
+        None => read_vectored(queue, call, to, timeout),
     };
     match collected {
         Ok(0) => Err(EAGAIN),
@@ -162,4 +187,14 @@ pub(crate) fn read(queue: &Queue, to: &mut IovIterDest<'_>, may_wait: bool) -> R
         Err(error) if error == EINTR => Err(ERESTARTSYS),
         Err(error) => Err(error),
     }
+}
+
+#[inline(never)]
+fn read_vectored(
+    queue: &Queue,
+    call: &mut Call,
+    to: &mut IovIterDest<'_>,
+    timeout: Timeout,
+) -> Result<usize> {
+    queue.collect(call, &mut Stream(to), 1, timeout)
 }

@@ -22,9 +22,12 @@ const BUILT_IN: &[Option<&Kind>] = &{
     kinds[KEVENT_PROC as usize] = Some(&process::KIND);
     kinds[KEVENT_USER as usize] = Some(&user::KIND);
     kinds[KEVENT_MESSAGE as usize] = Some(&message::KIND);
-    kinds[KEVENT_RECV as usize] = Some(&transfer::RECV);
-    kinds[KEVENT_SEND as usize] = Some(&transfer::SEND);
+    kinds[KEVENT_RECV as usize] = Some(&transfer::single::RECV);
+    kinds[KEVENT_SEND as usize] = Some(&transfer::single::SEND);
     kinds[KEVENT_HANDLE as usize] = Some(&handle::KIND);
+    kinds[KEVENT_POOL as usize] = Some(&transfer::pool::KIND);
+    kinds[KEVENT_RECV_POOLED as usize] = Some(&transfer::pooled::KIND);
+    kinds[KEVENT_SEND_ALL as usize] = Some(&transfer::outbox::KIND);
     kinds
 };
 
@@ -69,7 +72,9 @@ pub(super) fn check_settings(record: &Record) -> Result {
 /// A bit for each type that can be watched now.
 pub(super) fn available_types() -> u64 {
     let available = |&number: &u32| match number {
-        KEVENT_RECV | KEVENT_SEND => param::transfers(),
+        KEVENT_RECV | KEVENT_SEND | KEVENT_POOL | KEVENT_RECV_POOLED | KEVENT_SEND_ALL => {
+            param::transfers()
+        }
         _ => kind_of(number).is_ok(),
     };
     let built_in = (0..KEVENT_PROVIDER_FIRST).filter(available);

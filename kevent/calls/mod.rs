@@ -119,7 +119,7 @@ fn clone(file: &File, queue: &Queue, at: UserAddr) -> Result<usize> {
     let args: kevent_clone_args = at.read()?;
     let (slot, flags) = new_descriptor(args.flags, &args.reserved)?;
     let copy = file.reopen(flags)?;
-    Changes::new(&copy.data().ok_or(ENODEV)?).copy_from(queue)?;
+    Changes::new(&copy.file().data().ok_or(ENODEV)?).copy_from(queue)?;
     Ok(copy.install(slot))
 }
 

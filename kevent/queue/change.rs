@@ -3,8 +3,8 @@
 //! ADD, MODIFY, REMOVE and POST, and the copying of a queue.
 
 use super::{
-    account::Account, lookup, watch::Head, Job, Locked, Node, Occasion, Posted, Queue, Relay,
-    Source, Table, TableGuard, Traits, Watch,
+    account::Account, lookup, watch::Head, Node, Posted, Queue, Relay, Source, Table, TableGuard,
+    Traits, Watch,
 };
 use crate::{
     abi::*,
@@ -14,10 +14,7 @@ use crate::{
         task,
     },
 };
-use kernel::{
-    prelude::*,
-    sync::{Arc, ArcBorrow},
-};
+use kernel::{prelude::*, sync::ArcBorrow};
 
 /// The watches that a POST looks through with interrupts off, before it turns to `table`.
 const MAX_POST_SEARCH: usize = 64;
@@ -36,7 +33,7 @@ pub(crate) struct Added {
     traits: Traits,
 }
 
-/// The `ret_flags` and `ret_data` of a change that did not break.
+/// The `ret_flags` and `ret_data` of a change.
 #[derive(Clone, Copy)]
 pub(crate) struct Outcome {
     pub(crate) flags: u32,
@@ -44,11 +41,32 @@ pub(crate) struct Outcome {
 }
 
 impl Outcome {
-    fn done(ready: u32) -> Self {
-        Self {
-            flags: KEVENT_RET_DONE,
-            data: [ready, 0],
-        }
+    pub(crate) fn done(data: [u32; 2]) -> Self {
+        let flags = KEVENT_RET_DONE;
+        Self { flags, data }
+    }
+
+    /// For work that goes on, and has got this far.
+    pub(crate) fn begun(progress: u32) -> Self {
+        let data = [0, progress];
+        Self { flags: 0, data }
+    }
+
+    pub(crate) fn broken(error: Error, progress: u32) -> Self {
+        let (flags, data) = (KEVENT_RET_BROKEN, [errno(error), progress]);
+        Self { flags, data }
+    }
+
+    /// What it broke with, after it had taken some effect.
+    pub(crate) fn error(self) -> Option<Error> {
+        (self.flags & KEVENT_RET_BROKEN != 0)
+            .then(|| Error::from_errno((self.data[0] as i32).wrapping_neg()))
+    }
+
+    /// That of an ADD or a MODIFY of a tied watch, unless its source has another.
+    #[inline]
+    fn unless_finished_by(self, table: &Table, watch: &Watch) -> Self {
+        watch.body().start_work(table).map_or(self, Self::done)
     }
 }
 
@@ -126,7 +144,7 @@ impl<'a> Changes<'a> {
     }
 
     #[inline(always)]
-    fn table(&mut self) -> Result<&mut TableGuard<'a>> {
+    pub(crate) fn table(&mut self) -> Result<&mut TableGuard<'a>> {
         match &mut self.table {
             Some(table) => Ok(table),
             unlocked => {
@@ -163,7 +181,7 @@ impl<'a> Changes<'a> {
             let table = self.table_for(record)?;
             let name = table.name(record.name());
             let mut old = None;
-            if table.named(name).any(|watch| watch.kind() == record.kind) {
+            if table.has_namesake(record) {
                 old = table
                     .namesake(name, record.kind, file)?
                     .filter(|_| replaces);
@@ -186,11 +204,10 @@ impl<'a> Changes<'a> {
                 flags: if added.ready != 0 { KEVENT_RET_DONE } else { 0 },
                 data: [added.ready, 0],
             };
-            if added.traits == Traits::Plain {
-                return Ok(outcome);
-            }
-            let job = table.get(added.key).and_then(first_job);
-            return Ok(self.run(job, record, outcome));
+            let tied = (added.traits != Traits::Plain).then(|| table.get(added.key));
+            return Ok(tied
+                .flatten()
+                .map_or(outcome, |watch| outcome.unless_finished_by(table, watch)));
         }
     }
 
@@ -225,14 +242,16 @@ impl<'a> Changes<'a> {
             let record = &Record { kind, ..*record };
             check(record)?;
             if record.has(KEVENT_REQ_WAKEUP_ONE) && !watch.body().can_take_turns() {
-                return rebuild(table, key, record);
+                return rebuild(table, key, record).map(|ready| Outcome::done([ready, 0]));
             }
         }
         match watch.body().modify(table, record) {
             Ok(ready) => {
-                let outcome = Outcome::done(offer(watch, ready));
-                let job = first_job(watch);
-                Ok(self.run(job, record, outcome))
+                let outcome = Outcome::done([offer(watch, ready), 0]);
+                match watch.traits {
+                    Traits::Plain => Ok(outcome),
+                    _ => Ok(outcome.unless_finished_by(table, watch)),
+                }
             }
             Err(error) => {
                 if watch.is_finished() {
@@ -244,63 +263,60 @@ impl<'a> Changes<'a> {
     }
 
     #[inline(always)]
-    pub(crate) fn remove(&mut self, record: &Record, file: Option<&File>) -> Result<Outcome> {
+    pub(crate) fn remove(&mut self, record: &Record, file: Option<&File>) -> Result {
         let table = self.table()?;
         let (watch, key) = table.find(record, file)?;
         if watch.traits != Traits::Plain {
             watch.body().release(table)?;
         }
         table.remove(key);
-        Ok(Outcome::done(0))
+        Ok(())
     }
 
     /// Takes only `state`, so that a producer does not sleep behind a consumer's copy.
     #[inline(always)]
-    pub(crate) fn post(&mut self, record: &Record) -> Result<Outcome> {
-        let mut job = None;
-        let posted = self.queue.lock(|locked| {
-            match lookup::choose(locked.named(record.name(), MAX_POST_SEARCH), record.kind) {
-                Ok(watch) => post_to(locked, watch, record, &mut job),
-                Err(_) => Posted::Wait,
-            }
-        });
-        let posted = match posted {
-            Posted::Wait => self.post_in_turn(record, &mut job)?,
-            posted => posted,
-        };
+    pub(crate) fn post(&mut self, record: &Record) -> Result {
+        let posted = self.queue.lock(
+            #[inline(always)]
+            |locked| {
+                let mut limit = MAX_POST_SEARCH;
+                match lookup::choose(locked.named(record.name(), &mut limit), record.kind) {
+                    Ok(watch) => watch.body().post(locked, record),
+                    Err(error) if limit != 0 => Posted::Refused(error),
+                    Err(_) => Posted::Wait,
+                }
+            },
+        );
         match posted {
             Posted::Done(news) => self.queue.tell(news, Relay::NOW),
-            Posted::Job => return Ok(self.run(job, record, Outcome::done(0))),
+            posted => self.finish_post(record, posted)?,
+        }
+        Ok(())
+    }
+
+    #[cold]
+    fn finish_post(&mut self, record: &Record, mut posted: Posted) -> Result {
+        if let Posted::Wait = posted {
+            let (watch, _) = self.table()?.find(record, None)?;
+            posted = watch.queue().lock(|locked| match watch.is_dead() {
+                true => Posted::Wait,
+                false => watch.body().post(locked, record),
+            });
+        }
+        match posted {
+            Posted::Done(news) => self.queue.tell(news, Relay::NOW),
+            Posted::Job(job) => job.run(record),
             Posted::Refused(error) => return Err(error),
             Posted::Wait => return Err(ENOENT),
         }
-        Ok(Outcome::done(0))
-    }
-
-    /// A POST that may fail, which only a holder of `table` can be sure of.
-    #[cold]
-    fn post_in_turn(&mut self, record: &Record, job: &mut Option<Arc<dyn Job>>) -> Result<Posted> {
-        let (watch, _) = self.table()?.find(record, None)?;
-        Ok(watch.queue().lock(|locked| match watch.is_dead() {
-            true => Posted::Refused(ENOENT),
-            false => post_to(locked, watch, record, job),
-        }))
-    }
-
-    /// Does what a source could not do with a lock of the queue held.
-    #[inline(always)]
-    fn run(&mut self, job: Option<Arc<dyn Job>>, record: &Record, mut outcome: Outcome) -> Outcome {
-        if let Some(job) = job {
-            self.table = None;
-            job.run(Some((record, &mut outcome)));
-        }
-        outcome
+        Ok(())
     }
 
     /// Copies the watches that can be copied from `original`. No user can reach this queue yet.
     pub(crate) fn copy_from(&mut self, original: &Queue) -> Result {
         while let Err(error) = self.try_copy_from(original) {
             self.table()?.retain(|_| false);
+            // This lets go of the table, which is locked after that of the original.
             self.recover_from(error)?;
         }
         Ok(())
@@ -317,25 +333,6 @@ impl<'a> Changes<'a> {
         }
         Ok(())
     }
-}
-
-#[inline(always)]
-fn post_to(
-    locked: &mut Locked<'_>,
-    watch: &Watch,
-    record: &Record,
-    job: &mut Option<Arc<dyn Job>>,
-) -> Posted {
-    let posted = watch.body().post(locked, record);
-    if let Posted::Job = posted {
-        *job = watch.body().job(Occasion::Post);
-    }
-    posted
-}
-
-#[inline]
-fn first_job(watch: &Watch) -> Option<Arc<dyn Job>> {
-    (watch.traits != Traits::Plain).then(|| watch.body().job(Occasion::Change))?
 }
 
 #[cold]
@@ -355,11 +352,11 @@ fn replace(table: &mut TableGuard<'_>, old: Key, new: Key) -> Result {
 
 /// A MODIFY that the watch cannot carry out in place: a copy with the new settings replaces it.
 #[cold]
-fn rebuild(table: &mut TableGuard<'_>, old: Key, record: &Record) -> Result<Outcome> {
+fn rebuild(table: &mut TableGuard<'_>, old: Key, record: &Record) -> Result<u32> {
     let source = table.get(old).ok_or(ENOENT)?.body();
     let added = source
         .copy(table, &Request::new(table, record))?
         .ok_or(ENOENT)?;
     discard(table, old);
-    Ok(Outcome::done(added.ready))
+    Ok(added.ready)
 }

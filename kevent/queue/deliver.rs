@@ -2,13 +2,8 @@
 
 //! Turning pending watches into events, in as many [rounds](super::round) as a call has room for.
 
-use super::{
-    ready::PARKED,
-    round::{Next, BATCH},
-    watch::Place,
-    Call, Occasion, Queue, RingUse, Sink, Table, TableGuard, Traits, Watch,
-};
-use crate::sys::{array::ArrayVec, task};
+use super::{ready::PARKED, round::Next, watch::Place, Call, Queue, RingUse, Sink, Table, Watch};
+use crate::sys::task;
 use kernel::prelude::*;
 
 /// Parked watches that are looked at in one hold of `state`.
@@ -18,26 +13,20 @@ impl Queue {
     /// Delivers what is pending, in one class, without waiting for more.
     #[inline(always)]
     pub(super) fn deliver<S: Sink>(&self, call: &mut Call, sink: &mut S) -> Result {
-        call.quiet = 0;
-        loop {
-            let mut table = self.table(0)?;
-            call.parked_news = None;
-            if self.parked.get() != 0 {
-                self.reclaim(&table, call, S::RING == RingUse::Only)?;
-            }
-            let next = loop {
-                match self.round(&table, call, sink) {
-                    Next::Round => task::yield_or_die()?,
-                    next => break next,
-                }
-            };
-            table.reap();
-            match next {
-                Next::Jobs => self.run_jobs::<S>(table, call)?,
-                Next::Fault => return Err(EFAULT),
-                Next::Done | Next::Round => return Ok(()),
-            }
+        let mut table = self.table(0)?;
+        (call.quiet, call.parked_news) = (0, None);
+        if self.parked.get() != 0 {
+            self.reclaim(&table, call, S::RING == RingUse::Only)?;
         }
+        let result = loop {
+            match self.round(&table, call, sink) {
+                Next::Round => task::yield_or_die()?,
+                Next::Done => break Ok(()),
+                Next::Fault => break Err(EFAULT),
+            }
+        };
+        table.reap();
+        result
     }
 
     /// Puts the parked watches that this call can take back in line, the newest first.
@@ -69,23 +58,5 @@ impl Queue {
             }
             task::yield_or_die()?;
         }
-    }
-
-    /// Runs the jobs of the watches at the front of the call's line, without `table`.
-    #[inline(never)]
-    fn run_jobs<S: Sink>(&self, table: TableGuard<'_>, call: &Call) -> Result {
-        let mut jobs = ArrayVec::<_, BATCH>::new();
-        self.lock(|locked| {
-            let room = call.room::<S>(locked.fill()).min(BATCH);
-            let front = locked.members(&table, call.class.line()).take(room);
-            let tied = front.filter(|watch| watch.traits != Traits::Plain && watch.suits_caller());
-            jobs.fill(
-                BATCH,
-                tied.filter_map(|watch| watch.body().job(Occasion::Delivery)),
-            );
-        });
-        drop(table);
-        jobs.iter().for_each(|job| job.run(None));
-        task::yield_or_die()
     }
 }

@@ -26,21 +26,25 @@ fn hints_in(bits: u32) -> u8 {
 
 impl Watch {
     /// Reports the readable and writable `bits` straight into an eager ring, or else raises.
-    #[inline(never)]
+    #[inline(always)]
     pub(crate) fn hint(&self, bits: u32, relay: Relay) {
-        self.update(relay, |locked| {
-            if !locked.has_clear_run(self) {
-                return locked.hint_again(self, bits);
-            }
-            locked.publish_eagerly(self, (bits, [0; 2]), Fill::default())
-        });
+        self.update(
+            relay,
+            #[inline(always)]
+            |locked| {
+                if !locked.has_clear_run(self) {
+                    return locked.hint_again(self, bits);
+                }
+                locked.publish_eagerly(self, (bits, [0; 2]), Fill::default())
+            },
+        );
     }
 
     /// [`Locked::publish`], for a caller that does not hold `state`.
     pub(crate) fn publish(&self, payload: impl FnOnce() -> Payload, store: impl FnOnce()) -> bool {
         let mut published = true;
         self.update(Relay::NOW, |locked| {
-            locked.publish(self, payload, |_| {
+            locked.publish(self, Some(payload), |_| {
                 published = false;
                 store()
             })
@@ -50,19 +54,19 @@ impl Watch {
 }
 
 impl Locked<'_> {
-    /// Puts an event with this `payload` straight into an eager ring. If it cannot, it lets `store`
-    /// keep the event in the source, and raises.
+    /// Puts an event with this `payload` straight into an eager ring. If it cannot, or is given
+    /// none, it lets `store` keep the event in the source, and raises.
     #[inline(always)]
     pub(crate) fn publish(
         &mut self,
         watch: &Watch,
-        payload: impl FnOnce() -> Payload,
+        payload: Option<impl FnOnce() -> Payload>,
         store: impl FnOnce(&Self),
     ) -> News {
         if !self.registry().ring_is(RingMode::Eager) {
             store(self);
             self.raise(watch)
-        } else if self.has_clear_run(watch) {
+        } else if let Some(payload) = payload.filter(|_| self.has_clear_run(watch)) {
             self.publish_eagerly(watch, payload(), Fill::default())
         } else {
             store(self);
@@ -124,7 +128,7 @@ impl Locked<'_> {
         let mut event = watch.blank_event(watch.class().tag());
         (event.event, event.ret_data) = payload;
         self.record(watch, &event, fill);
-        if !event.has(SPENT) && !self.registry().has_listener() {
+        if !event.has(SPENT) && !self.has_listener() {
             return News::NONE;
         }
         self.follow_up(watch)

@@ -21,7 +21,7 @@ impl Queue {
                 ring.map(|ring| (ring.slots(), ring.fill().written, ring.claimed())),
             )
         });
-        let dead = table.iter().filter(|watch| watch.is_dead()).count();
+        let dead = self.dead.get() as usize;
         seq_print!(
             out,
             "kevent-watches:\t{}\n",

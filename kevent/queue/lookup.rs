@@ -48,9 +48,16 @@ fn only<'a>(watches: impl Iterator<Item = &'a Watch>) -> Result<&'a Watch> {
 }
 
 impl Table {
+    /// Whether a watch of the record's type has its name, even one that is finished.
+    #[inline(always)]
+    pub(crate) fn has_namesake(&self, record: &Record) -> bool {
+        self.named(self.name(record.name()))
+            .any(|watch| watch.kind() == record.kind)
+    }
+
     /// The watch that `record` names, with `file` if an open file is part of that name.
     #[inline(always)]
-    pub(super) fn find(&self, record: &Record, file: Option<&File>) -> Result<(&Watch, Key)> {
+    pub(crate) fn find(&self, record: &Record, file: Option<&File>) -> Result<(&Watch, Key)> {
         let (name, kind) = (self.name(record.name()), record.kind);
         let watch = match file {
             None => choose(self.named(name), kind),

@@ -44,7 +44,7 @@ pub(crate) use self::{
     nest::{Edge, MAX_DEPTH},
     notify::{News, Relay},
     scan::Readable,
-    source::{After, Job, Occasion, Peeked, Posted, Source, Taken},
+    source::{After, Job, Peeked, Posted, Source, Taken},
     wait::Timeout,
     watch::Traits,
 };
@@ -59,7 +59,7 @@ use self::{
 use crate::{
     ring::{Fill, Memory, Ring},
     sys::{
-        cell::{Scalar, SetUnder, Unguarded},
+        cell::{scalar_enum, SetUnder, Unguarded},
         defer::Deferred,
         lock::class,
         registry::{self, Classes, Registry, Schema},
@@ -102,39 +102,22 @@ impl Schema for Kevent {
     }
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum RingMode {
-    None,
-    Ordered,
-    Eager,
-}
-
-impl Scalar for RingMode {
-    type Word = u8;
-
-    fn from_word(word: u8) -> Self {
-        match word {
-            0 => Self::None,
-            1 => Self::Ordered,
-            _ => Self::Eager,
-        }
-    }
-
-    fn to_word(self) -> u8 {
-        self as u8
+scalar_enum! {
+    pub(crate) enum RingMode {
+        None,
+        Ordered,
+        Eager,
     }
 }
 
 /// What needs no lock to be read.
 #[pin_data]
 pub(crate) struct Shared {
-    /// The watches in these three places.
-    ready: SetUnder<State, u32>,
+    /// The watches that are `Ready` or `Parked`. It does not dip while one moves.
+    pending: SetUnder<State, u32>,
     parked: SetUnder<State, u32>,
     dead: SetUnder<State, u32>,
     ring_mode: SetUnder<State, RingMode>,
-    /// At some time it has been polled, or had `O_ASYNC`.
-    observed: SetUnder<State, bool>,
     closed: SetUnder<Table, bool>,
     /// Another queue has watched it.
     nested: Unguarded<bool>,
@@ -155,8 +138,12 @@ pub(crate) struct State {
     ring: Option<Ring>,
     /// The top priority published since the ring was last empty, while `O_ASYNC` is on.
     ring_top: u8,
+    /// At some time it has been polled, or had `O_ASYNC`.
+    observed: bool,
     /// A round has picked watches and has yet to settle them.
     delivering: bool,
+    /// Meanwhile, a scan has found a source empty.
+    scan_missed: bool,
     /// Counts reports, for the threads that wait for several.
     arrivals: u64,
     /// Counts news of parked watches, so that a thread does not sleep on any that it has not seen.
@@ -178,11 +165,10 @@ impl Queue {
         static SERIAL: AtomicU64 = AtomicU64::new(0);
 
         let shared = pin_init!(Shared {
-            ready: SetUnder::new(0),
+            pending: SetUnder::new(0),
             parked: SetUnder::new(0),
             dead: SetUnder::new(0),
             ring_mode: SetUnder::new(RingMode::None),
-            observed: SetUnder::new(false),
             closed: SetUnder::new(false),
             nested: Unguarded::new(false),
             calls: AtomicU64::new(0),
@@ -210,6 +196,7 @@ impl Queue {
         }
         nest::forget(self);
         self.notifier.hang_up();
+        self.notifier.finish();
         account.inspect(|account| account.leave(self));
     }
 
@@ -226,13 +213,8 @@ impl Queue {
         self.sleeping() != 0
     }
 
-    /// Whether a raise may have to wake or tell anybody.
-    fn has_listener(&self) -> bool {
-        self.has_sleeper() || self.observed.get()
-    }
-
     fn pending(&self) -> u32 {
-        self.ready.get().wrapping_add(self.parked.get())
+        self.pending.get()
     }
 
     pub(crate) fn count_call(&self) {

@@ -113,7 +113,10 @@ impl Notifier {
 
     /// Lets outer queues know that this one has closed.
     pub(super) fn hang_up(&self) {
-        self.wake(poll::HUP, 0);
+        // Nobody can join them any more.
+        if self.pollers.any() {
+            self.wake(poll::HUP, 0);
+        }
     }
 
     fn wake(&self, key: u32, depth: u8) {
@@ -163,7 +166,7 @@ impl Queue {
 
     /// Makes every later raise look for pollers and for `O_ASYNC`.
     pub(super) fn observe(&self) {
-        self.lock(|locked| self.observed.set(locked, true));
+        self.lock(|locked| locked.observed = true);
     }
 
     /// The list that `O_ASYNC` is about to change.

@@ -21,7 +21,17 @@ impl Watch {
     /// Makes the watch pending, if it is enabled.
     #[inline(never)]
     pub(crate) fn raise(&self, relay: Relay) {
-        self.update(relay, |locked| locked.raise(self));
+        self.raise_inline(relay);
+    }
+
+    /// The same for a socket's wake-up, which most events come through.
+    #[inline(always)]
+    pub(crate) fn raise_inline(&self, relay: Relay) {
+        self.update(
+            relay,
+            #[inline(always)]
+            |locked| locked.raise(self),
+        );
     }
 
     /// Sees to it that the watch is looked at again. If it will be anyway, and no scan has been
@@ -127,6 +137,11 @@ impl Locked<'_> {
         }
     }
 
+    /// Whether a raise may have to wake or tell anybody.
+    pub(super) fn has_listener(&self) -> bool {
+        self.observed || self.registry().has_sleeper()
+    }
+
     pub(super) fn arrive(&mut self, reports: u32) {
         self.arrivals = self.arrivals.wrapping_add(reports.into());
     }
@@ -135,6 +150,7 @@ impl Locked<'_> {
     pub(super) fn raise(&mut self, watch: &Watch) -> News {
         let is_news = match watch.place.get() {
             Place::Idle => {
+                self.count(&self.registry().pending, 1);
                 self.join_line(watch);
                 self.ring.iter_mut().for_each(|ring| ring.set_more(true));
                 true
@@ -150,7 +166,7 @@ impl Locked<'_> {
             Place::Off | Place::Dead => return News::NONE,
         };
         self.arrive(is_news.into());
-        if !self.registry().has_listener() && watch.traits == Traits::Plain {
+        if !self.has_listener() && watch.traits == Traits::Plain {
             return News::NONE;
         }
         self.spread(watch, is_news)
@@ -167,7 +183,7 @@ impl Locked<'_> {
         if self.registry().has_sleeper() {
             self.wake_for(watch);
         }
-        if !self.registry().observed.get() {
+        if !self.observed {
             return News::NONE;
         }
         self.news_of(watch, is_news)

@@ -53,8 +53,14 @@ impl TableGuard<'_> {
 }
 
 impl Locked<'_> {
-    fn count(&self, counter: &SetUnder<State, u32>, change: i32) {
+    pub(super) fn count(&self, counter: &SetUnder<State, u32>, change: i32) {
         counter.set(self, counter.get().wrapping_add_signed(change));
+    }
+
+    /// The watches in line.
+    pub(super) fn ready(&self) -> u32 {
+        let queue = self.registry();
+        queue.pending().wrapping_sub(queue.parked.get())
     }
 
     /// Brings the ring's flag into line with the lists.
@@ -110,7 +116,6 @@ impl Locked<'_> {
     #[inline]
     pub(super) fn join_line(&mut self, watch: &Watch) {
         watch.place.set(self, Place::Ready);
-        self.count(&self.registry().ready, 1);
         self.take_ticket(watch);
         match watch.class() {
             Class::LOWEST => self.push_back(LOWEST, watch),
@@ -121,29 +126,18 @@ impl Locked<'_> {
     #[inline(never)]
     fn join_higher_line(&mut self, watch: &Watch, class: Class) {
         self.push_back(class.line(), watch);
+        watch.marks.set(self, watch.marks.get(self) | mark::HIGHER);
         self.lines.priorities |= 1 << class.priority();
         self.lines.groups[usize::from(class.priority())] |= 1 << class.group();
     }
 
-    /// Takes a `Ready` watch out of its line, and leaves it `Idle` but for its marks.
-    #[inline]
+    /// Takes a `Ready` watch out of its line. The caller gives it a place.
     fn leave_line(&mut self, watch: &Watch) {
-        watch.place.set(self, Place::Idle);
-        self.count(&self.registry().ready, -1);
-        self.unlink(watch);
-        if watch.class() != Class::LOWEST || self.lines.overflowed != 0 {
-            self.tidy_line(watch);
-        }
-    }
-
-    #[inline(never)]
-    fn tidy_line(&mut self, watch: &Watch) {
         let (class, marks) = (watch.class(), watch.marks.get(self));
-        if marks & mark::OVERFLOW != 0 {
-            watch.marks.set(self, marks & !mark::OVERFLOW);
-            self.lines.overflowed -= 1;
-        }
-        if self.first(class.line()).is_none() {
+        self.unlink(watch);
+        watch.marks.set(self, marks & mark::SEEN);
+        self.lines.overflowed -= u32::from(marks & mark::OVERFLOW != 0);
+        if marks & mark::HIGHER != 0 && self.first(class.line()).is_none() {
             let groups = &mut self.lines.groups[usize::from(class.priority())];
             *groups &= !(1 << class.group());
             if *groups == 0 {
@@ -152,25 +146,27 @@ impl Locked<'_> {
         }
     }
 
-    /// Makes a `Ready` watch `Idle` or `Off`.
+    /// Makes a watch in the lowest line `Idle` or `Off`. It has no `OVERFLOW` mark.
     #[inline]
-    pub(super) fn rest(&mut self, watch: &Watch, to: Place) {
-        self.leave_line(watch);
+    pub(super) fn rest_lowest(&mut self, watch: &Watch, to: Place) {
+        self.count(&self.registry().pending, -1);
+        self.unlink(watch);
         watch.place.set(self, to);
         watch.marks.set(self, 0);
     }
 
-    /// Sends a `Ready` watch to the back of its line.
+    /// Sends such a watch to the back.
     #[inline]
-    pub(super) fn requeue(&mut self, watch: &Watch) {
-        self.leave_line(watch);
-        self.join_line(watch);
+    pub(super) fn requeue_lowest(&mut self, watch: &Watch) {
+        self.take_ticket(watch);
+        self.unlink(watch);
+        self.push_back(LOWEST, watch);
     }
 
     /// Moves a watch to any place, unless it is `Dead`. The caller has yet to [`Self::show_more`].
     #[inline(never)]
     pub(super) fn shift(&mut self, watch: &Watch, to: Place) {
-        let queue = self.registry();
+        let (queue, was_pending) = (self.registry(), watch.is_pending());
         match watch.place.get() {
             Place::Dead => return,
             Place::Ready => self.leave_line(watch),
@@ -181,6 +177,10 @@ impl Locked<'_> {
             Place::Idle | Place::Off => {}
         }
         watch.place.set(self, to);
+        self.count(
+            &queue.pending,
+            i32::from(watch.is_pending()) - i32::from(was_pending),
+        );
         match to {
             Place::Ready => return self.join_line(watch),
             Place::Parked => {

@@ -11,9 +11,10 @@ use super::{
     After, Call, Locked, News, Queue, Relay, RingUse, Sink, Table, Taken, Traits, Watch,
 };
 use crate::{abi::*, ring::Fill, sys::array::ArrayVec};
+use core::mem;
 
 /// The most watches in a round.
-pub(super) const BATCH: usize = 64;
+const BATCH: usize = 64;
 /// The most in one for the ring, whose events wait on the stack.
 const RING_BATCH: usize = 16;
 
@@ -24,7 +25,6 @@ type Batch<'t> = ArrayVec<(&'t Watch, Taken), BATCH>;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Next {
     Round,
-    Jobs,
     Done,
     Fault,
 }
@@ -70,10 +70,6 @@ impl Queue {
             };
             let after = match *taken {
                 Taken::Event(after) => after,
-                Taken::Job => {
-                    next = Next::Jobs;
-                    break;
-                }
                 _ if start.contested && events == 0 => break,
                 _ => continue,
             };
@@ -106,7 +102,7 @@ impl Queue {
             for &(watch, taken) in &*batch {
                 locked.settle::<S>(call, watch, taken, goes_on, start.fill);
             }
-            locked.end_round::<S>(call, next, goes_on)
+            locked.end_round(call, next, goes_on)
         })
     }
 }
@@ -165,12 +161,10 @@ impl Locked<'_> {
         if call.slots == 0 {
             call.first_slot = fill.written;
         }
-        let mut marks = 0;
         let fired = batch
             .iter()
             .filter(|(_, taken)| matches!(taken, Taken::Event(_)));
         for ((watch, _), event) in fired.zip(events) {
-            marks |= watch.marks.get(self);
             if event.ret_flags & KEVENT_RET_COPY_FAILED == 0 {
                 call.slots = call.slots.wrapping_add(1);
                 self.record(watch, event, fill);
@@ -178,7 +172,7 @@ impl Locked<'_> {
                 self.unrecorded = self.unrecorded.wrapping_add(1);
             }
         }
-        if marks & mark::SCANNED != 0 {
+        if mem::take(&mut self.scan_missed) && !events.is_empty() {
             // The scan may have come between an event's leaving its source and entering the ring.
             self.registry().tell(News::AGAIN, Relay::LATER);
         }
@@ -194,19 +188,21 @@ impl Locked<'_> {
         goes_on: bool,
         fill: Fill,
     ) {
-        // It is still in line, and has not been raised again.
-        let untouched = watch.marks.get(self) & mark::PICKED != 0;
-        const MODES: u32 = KEVENT_REQ_ET | SPENT | KEVENT_REQ_WAKEUP_ONE;
-        match (taken, watch.req_flags.get() & MODES) {
-            (Taken::Event(After::Recheck), 0) if untouched => self.requeue(watch),
-            (Taken::Event(After::Recheck), KEVENT_REQ_ET) | (Taken::Stale, _) if untouched => {
-                self.rest(watch, Place::Idle)
-            }
-            _ => {
-                let blocked = S::RING == RingUse::Only && watch.has_slot_in(fill);
-                self.settle_any(call, watch, taken, goes_on, blocked);
+        // It is still in the lowest line, and nothing has happened to it since it was picked.
+        if watch.marks.get(self) == mark::PICKED {
+            const MODES: u32 = KEVENT_REQ_ET | SPENT | KEVENT_REQ_WAKEUP_ONE;
+            match (taken, watch.req_flags.get() & MODES) {
+                (Taken::Event(After::Recheck), 0) => return self.requeue_lowest(watch),
+                (Taken::Event(After::Recheck), KEVENT_REQ_DISPATCH) => {
+                    return self.rest_lowest(watch, Place::Off)
+                }
+                (Taken::Event(After::Recheck | After::Rest), KEVENT_REQ_ET | 0)
+                | (Taken::Stale, _) => return self.rest_lowest(watch, Place::Idle),
+                _ => {}
             }
         }
+        let blocked = S::RING == RingUse::Only && watch.has_slot_in(fill);
+        self.settle_any(call, watch, taken, goes_on, blocked);
     }
 
     #[inline(never)]
@@ -231,13 +227,13 @@ impl Locked<'_> {
             Taken::Event(after)
                 if after == After::More || after == After::Recheck && watch.is_level() =>
             {
-                self.requeue(watch);
+                self.shift(watch, Place::Ready);
                 let quiet = untouched && watch.has(KEVENT_REQ_WAKEUP_ONE);
                 call.quiet = call.quiet.wrapping_add(quiet.into());
             }
-            Taken::Event(_) | Taken::Stale if untouched => self.rest(watch, Place::Idle),
+            Taken::Event(_) | Taken::Stale if untouched => self.shift(watch, Place::Idle),
             Taken::Event(_) | Taken::Stale => {
-                self.requeue(watch);
+                self.shift(watch, Place::Ready);
                 self.arrive(1);
             }
             Taken::StillForeign if untouched => self.shift(watch, Place::Parked),
@@ -262,16 +258,14 @@ impl Locked<'_> {
     }
 
     #[inline(always)]
-    fn end_round<S: Sink>(&mut self, call: &mut Call, next: Next, goes_on: bool) -> Next {
+    fn end_round(&mut self, call: &mut Call, next: Next, goes_on: bool) -> Next {
         self.delivering = false;
         self.show_more();
         let next = match next {
-            // The slots of one call are adjacent, and a job would let other calls in between.
-            Next::Jobs if S::RING == RingUse::Also && call.slots > 0 => Next::Done,
             Next::Round if !goes_on || !self.has_more_for(call) => Next::Done,
             next => next,
         };
-        if matches!(next, Next::Done | Next::Fault) {
+        if next != Next::Round {
             self.hand_on(call);
         }
         next
@@ -280,8 +274,7 @@ impl Locked<'_> {
     #[inline]
     fn has_more_for(&self, call: &Call) -> bool {
         let due = |first: &Watch| first.ticket.get(self) < call.end_ticket;
-        self.registry().ready.get() != 0
-            && (call.delivered == 0 || self.first(call.class.line()).is_some_and(due))
+        self.ready() != 0 && (call.delivered == 0 || self.first(call.class.line()).is_some_and(due))
     }
 
     /// Ends a delivery, and leaves the rest to the next thread.

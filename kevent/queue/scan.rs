@@ -151,7 +151,7 @@ impl<'a> Locked<'a> {
                 .marks
                 .set(self, marks & (before.marks | !mark::SCANNED)),
             // Its event may have left the source for a copy that can still fail.
-            Peeked::Stale if self.delivering => {}
+            Peeked::Stale if self.delivering => self.scan_missed = true,
             Peeked::Stale => {
                 self.shift(watch, Place::Idle);
                 self.show_more();

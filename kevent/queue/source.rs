@@ -2,7 +2,7 @@
 
 //! What the queue asks of a source, and the answers.
 
-use super::{Added, Locked, News, Outcome, Request, Table};
+use super::{Added, Locked, News, Request, Table};
 use crate::{
     abi::Record,
     sys::{file::File, registry::Erased, task::Task},
@@ -78,8 +78,8 @@ pub(crate) trait Source: Erased + Send + Sync {
         Ok(())
     }
 
-    /// Work that the watch has for the caller.
-    fn job(&self, _occasion: Occasion) -> Option<Arc<dyn Job>> {
+    /// Ends an ADD or a MODIFY of a tied watch. Gives its `ret_data` if the work is done already.
+    fn start_work(&self, _table: &Table) -> Option<[u32; 2]> {
         None
     }
 }
@@ -104,6 +104,7 @@ impl Peeked {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(u8)]
 pub(crate) enum Taken {
     Event(After),
     /// None until the watch is raised again.
@@ -114,8 +115,6 @@ pub(crate) enum Taken {
     StillForeign,
     /// Things have changed, such as its class, and it needs another look.
     Again,
-    /// There may be one after [`Source::job`].
-    Job,
 }
 
 /// What becomes of a watch after an event, unless its flags say otherwise.
@@ -131,27 +130,16 @@ pub(crate) enum After {
     Remove,
 }
 
-#[derive(Clone, Copy)]
 pub(crate) enum Posted {
     /// With this for those outside the queue.
     Done(News),
     Refused(Error),
-    /// The rest is for its job to do.
-    Job,
-    /// The delivery under way decides whether the watch is still there.
+    /// The rest cannot be done under `state`.
+    Job(Arc<dyn Job>),
+    /// Only a holder of `table` can tell whether the watch is still there.
     Wait,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Occasion {
-    /// Just after a change.
-    Change,
-    Post,
-    Delivery,
-}
-
-/// Work that may sleep for long or wake others, and so is done with no lock of the queue held.
-pub(crate) trait Job: Send + Sync {
-    /// `change` is the one that gave rise to it, if any.
-    fn run(&self, change: Option<(&Record, &mut Outcome)>);
+pub(crate) trait Job {
+    fn run(&self, post: &Record);
 }

@@ -79,7 +79,7 @@ impl Locked<'_> {
 
     /// Whether the lines hold more than `except` watches that nobody is coming for.
     fn is_short_of_threads(&self, except: u32) -> bool {
-        self.registry().ready.get() > self.waiters.on_the_way.saturating_add(except)
+        self.ready() > self.waiters.on_the_way.saturating_add(except)
     }
 
     /// Wakes a thread for a watch that has been raised, unless enough are on their way.
@@ -160,7 +160,7 @@ impl Locked<'_> {
             || queue.parked.get() == 0 || call.parked_news == Some(self.parked_news);
         match wake_at {
             Some(wake_at) => self.arrivals < wake_at,
-            None => queue.ready.get() == 0 && has_seen_parked(),
+            None => self.ready() == 0 && has_seen_parked(),
         }
     }
 }
@@ -168,7 +168,7 @@ impl Locked<'_> {
 impl Queue {
     /// Waits for `min` events and delivers some. Returns how many, or for a call that fills the
     /// ring, the number that it holds.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn collect<S: Sink>(
         &self,
         call: &mut Call,

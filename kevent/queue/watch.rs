@@ -2,52 +2,29 @@
 
 //! The queue's part of a watch.
 //!
-//! | place    | on list   | raise          | round                       | scan      | MODIFY     |
-//! |----------|-----------|----------------|-----------------------------|-----------|------------|
-//! | `Idle`   |           | `Ready`        |                             |           | may `Off`  |
-//! | `Ready`  | its class | clears marks   | any place, or to the back   | may `Idle` | may `Off` |
-//! | `Parked` | parked    | clears marks   | `Ready`, if the call can take it | may `Idle` | may `Off` |
-//! | `Off`    |           | nothing        |                             |           | may `Idle` |
-//! | `Dead`   | dead      | nothing        | freed afterwards            |           | `ENOENT`   |
+//! `Documentation/design.rst` has the table of its places, and of what moves it between them.
 
 use super::{Class, Node, Queue, State, Watch};
 use crate::{
     abi::*,
     sys::{
-        cell::{Scalar, SetUnder, Under},
+        cell::{scalar_enum, SetUnder, Under},
         task::Task,
     },
 };
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Place {
-    /// Waiting for its source.
-    Idle,
-    /// In the line of its class.
-    Ready,
-    /// Pending, but set aside by a caller that could not take it.
-    Parked,
-    /// Disabled.
-    Off,
-    /// Finished, and waiting for a holder of `table` to free it.
-    Dead,
-}
-
-impl Scalar for Place {
-    type Word = u8;
-
-    fn from_word(word: u8) -> Self {
-        match word {
-            0 => Self::Idle,
-            1 => Self::Ready,
-            2 => Self::Parked,
-            3 => Self::Off,
-            _ => Self::Dead,
-        }
-    }
-
-    fn to_word(self) -> u8 {
-        self as u8
+scalar_enum! {
+    pub(super) enum Place {
+        /// Waiting for its source.
+        Idle,
+        /// In the line of its class.
+        Ready,
+        /// Pending, but set aside by a caller that could not take it.
+        Parked,
+        /// Disabled.
+        Off,
+        /// Finished, and waiting for a holder of `table` to free it.
+        Dead,
     }
 }
 
@@ -61,6 +38,8 @@ pub(super) mod mark {
     pub(crate) const SEEN: u8 = PICKED | SCANNED;
     /// It is in line only because the eager ring was full.
     pub(crate) const OVERFLOW: u8 = 4;
+    /// It is in the line of some class but the lowest.
+    pub(crate) const HIGHER: u8 = 8;
 }
 
 /// What the queue must know of a source without asking it.
@@ -130,6 +109,11 @@ impl<S, B> Node<S, B> {
 impl Watch {
     pub(crate) fn queue(&self) -> &Queue {
         self.owner()
+    }
+
+    /// The whole watch, if it is an `N` and its source [lets itself be found](super::Source::as_any).
+    pub(crate) fn downcast<N: 'static>(&self) -> Option<&N> {
+        self.body().as_any()?.downcast_ref()
     }
 
     pub(crate) fn id(&self) -> u64 {

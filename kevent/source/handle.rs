@@ -6,12 +6,12 @@ use super::{Kind, Maker};
 use crate::{
     abi::*,
     queue::{
-        After, Changes, Class, Job, Locked, Node, Occasion, Outcome, Peeked, Posted, Queue, Relay,
-        Request, Source, Table, Taken, Traits,
+        After, Changes, Class, Job, Locked, Node, Peeked, Posted, Queue, Relay, Request, Source,
+        Table, Taken, Traits,
     },
     sys::{
         cell::Unguarded,
-        file::FileRef,
+        file::NewFile,
         fops::Pollable,
         lock::{class, IrqLock},
         roster::{Club, Member, Roster, Row},
@@ -79,14 +79,16 @@ impl Pollable for Handle {
 
 /// A POST. It wakes the client's queues, so it cannot be done under the lock of the daemon's.
 impl Job for Handle {
-    fn run(&self, change: Option<(&Record, &mut Outcome)>) {
-        let Some((record, _)) = change else { return };
-        if record.has(KEVENT_REQ_INHERIT) {
-            self.class.set(Some(Class::of(record)));
-        }
+    fn run(&self, record: &Record) {
+        let set = || {
+            if record.has(KEVENT_REQ_INHERIT) {
+                self.class.set(Some(Class::of(record)));
+            }
+            self.readiness.set(record.event);
+        };
         match record.event {
-            0 => self.readiness.set(0),
-            bits => self.pollers.wake(bits, 0, || self.readiness.set(bits)),
+            0 => set(),
+            bits => self.pollers.wake(bits, 0, set),
         }
     }
 }
@@ -97,7 +99,7 @@ pub(crate) fn create(
     id: u64,
     user: u64,
     flags: u32,
-) -> Result<FileRef> {
+) -> Result<NewFile> {
     let handle = pin_init!(Handle {
         readiness: Unguarded::new(0),
         class: Unguarded::new(None),
@@ -107,7 +109,7 @@ pub(crate) fn create(
         daemon <- Roster::new((), class!(c"kevent.handle")),
     });
     let handle = Arc::pin_init(handle, GFP_KERNEL_ACCOUNT)?;
-    let file = FileRef::anonymous(
+    let file = NewFile::anonymous(
         c"[kevent-handle]",
         handle.clone(),
         bindings::O_RDONLY | flags,
@@ -149,12 +151,8 @@ impl Source for Served {
         } else if self.binding().closed.get() {
             Posted::Refused(EPIPE)
         } else {
-            Posted::Job
+            Posted::Job(Arc::<Handle>::clone(self.binding()))
         }
-    }
-
-    fn job(&self, _occasion: Occasion) -> Option<Arc<dyn Job>> {
-        Some(Arc::<Handle>::clone(self.binding()))
     }
 
     fn peek(&self, _depth: u32) -> Peeked {

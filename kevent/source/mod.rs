@@ -17,7 +17,7 @@ pub(crate) mod user;
 
 use crate::{
     abi::*,
-    queue::{Added, Request},
+    queue::{Added, Changes, Outcome, Request},
     sys::file::{File, FileRef},
 };
 use kernel::prelude::*;
@@ -30,6 +30,8 @@ enum Maker {
     Numbered(fn(&Request<'_>, u32) -> Result<Added>),
     /// Any 64 bits.
     Named(fn(&Request<'_>) -> Result<Added>),
+    /// A descriptor, for an ADD that need not make a watch.
+    Custom(fn(&mut Changes<'_>, &Record) -> Result<Outcome>),
 }
 
 /// A value of `ukevent.type`.
@@ -53,21 +55,26 @@ impl Kind {
         Ok(())
     }
 
-    /// The file that an ADD names, if this kind has one.
-    #[inline]
-    pub(crate) fn file(&self, record: &Record) -> Result<Option<FileRef>> {
-        let on_file = matches!(self.maker, Maker::OnFile(_));
-        on_file
-            .then(|| FileRef::from_fd(record.raw_id()[0]))
-            .transpose()
-    }
-
-    #[inline]
-    pub(crate) fn add(&self, request: &Request<'_>, file: Option<&File>) -> Result<Added> {
-        match self.maker {
-            Maker::OnFile(make) => make(request, file.ok_or(EBADF)?),
-            Maker::Numbered(make) => make(request, request.record.raw_id()[0]),
-            Maker::Named(make) => make(request),
-        }
+    #[inline(always)]
+    pub(crate) fn add(&self, changes: &mut Changes<'_>, record: &Record) -> Result<Outcome> {
+        self.check(record)?;
+        let number = record.raw_id()[0];
+        let file = match self.maker {
+            Maker::OnFile(_) => Some(FileRef::from_fd(number)?),
+            Maker::Custom(add) => return add(changes, record),
+            Maker::Numbered(_) | Maker::Named(_) => None,
+        };
+        let (file, replaces) = (file.as_deref(), !poll::is_named_by_file(record));
+        changes.add(
+            record,
+            (file, replaces),
+            #[inline(always)]
+            |request| match (&self.maker, file) {
+                (Maker::OnFile(make), Some(file)) => make(request, file),
+                (Maker::Numbered(make), _) => make(request, number),
+                (Maker::Named(make), _) => make(request),
+                _ => Err(EINVAL),
+            },
+        )
     }
 }

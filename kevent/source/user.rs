@@ -74,6 +74,8 @@ impl Source for Node<User> {
         }
         let word = record.ext[0];
         let payload = || (record.event, [word as u32, (word >> 32) as u32]);
+        // It must not overtake earlier ones, which a MODIFY may be about to raise.
+        let payload = (self.posts.get(locked) == 0).then_some(payload);
         Posted::Done(locked.publish(self.watch(), payload, |state| {
             let posts = self.posts.get(state) | POSTED | u64::from(record.event);
             self.posts.set(state, posts);

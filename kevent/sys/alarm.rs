@@ -13,9 +13,13 @@ use super::{
     lock::{class, IrqLock},
     registry::{Binding, Node, Schema, Table},
     tree::{Branch, Tree},
-    wait::{Head, RawHook, Wake},
+    wait::{Head, Hook, RawHook, Wake},
 };
-use core::{cell::Cell, sync::atomic::AtomicU8};
+use core::{
+    cell::Cell,
+    ptr::{self, NonNull},
+    sync::atomic::AtomicU8,
+};
 use kernel::{bindings, container_of, prelude::*, types::Opaque};
 
 /// Timeouts that expire in one go, before the CPU gets on with something else.
@@ -27,7 +31,9 @@ const CLOCKS: [Clock; 3] = [Clock::Monotonic, Clock::Boottime, Clock::Realtime];
 pub(crate) trait Expire {
     /// Returns whether the timeout runs on, with a new deadline.
     fn expire(&self) -> bool;
-    fn clock_was_set(&self);
+
+    /// For one that listens.
+    fn clock_was_set(&self) {}
 }
 
 /// A deadline, and the binding through which it reaches its node.
@@ -66,19 +72,39 @@ impl Timeout {
     }
 }
 
+/// A binding with a timeout in it.
+///
+/// # Safety
+///
+/// There is one at `OFFSET`, which is cut with the binding.
+pub(crate) unsafe trait Timed: 'static {
+    const OFFSET: usize;
+}
+
+// SAFETY: It is one.
+unsafe impl Timed for Timeout {
+    const OFFSET: usize = 0;
+}
+
+// SAFETY: That is its offset, and a pair cuts both its parts.
+unsafe impl<H: 'static> Timed for (Hook<H>, Timeout) {
+    const OFFSET: usize = core::mem::offset_of!(Self, 1);
+}
+
 struct Agenda {
     timeouts: Tree,
     /// When the hrtimer goes off, which is no later than the first of them; or `i64::MAX`.
     set_for: i64,
 }
 
-/// All that a registry's timeouts share. It is the registry's extension, and so outlives them.
+/// All that the timeouts of one type of node share. It is an extension of the registry, and so outlives them.
 ///
 /// # Invariants
 ///
-/// It is pinned. The trees and `listeners` have only timeouts of nodes of one type.
+/// It is pinned. The trees and `listeners` have only timeouts of nodes of one type, and
+/// `last_untold`.
 #[pin_data(PinnedDrop)]
-struct Alarms<K: Schema, T: 'static> {
+struct Alarms<K: Schema, T: 'static, B: Timed> {
     /// Timeouts expire under this lock, so cancelling one need not wait for anything else.
     #[pin]
     agendas: IrqLock<[Agenda; 3]>,
@@ -87,9 +113,12 @@ struct Alarms<K: Schema, T: 'static> {
     /// Under `agendas`: the timeouts that hear of the clock being set.
     #[pin]
     listeners: Link,
+    /// While it is among them, those before it have yet to hear.
+    #[pin]
+    last_untold: Link,
     /// Under the registry's table. While it is attached, it counts as a user of that wait queue.
     clock_hook: RawHook,
-    calls: Calls<Node<K, T, Timeout>>,
+    calls: Calls<Node<K, T, B>>,
 }
 
 struct Calls<N> {
@@ -98,9 +127,9 @@ struct Calls<N> {
 }
 
 // SAFETY: The hrtimers have their own locks, and `listeners` is used under `agendas`.
-unsafe impl<K: Schema, T> Sync for Alarms<K, T> {}
+unsafe impl<K: Schema, T, B: Timed> Sync for Alarms<K, T, B> {}
 // SAFETY: As above.
-unsafe impl<K: Schema, T> Send for Alarms<K, T> {}
+unsafe impl<K: Schema, T, B: Timed> Send for Alarms<K, T, B> {}
 
 fn index(clock: Clock) -> usize {
     match clock {
@@ -110,19 +139,16 @@ fn index(clock: Clock) -> usize {
     }
 }
 
-impl<K: Schema, T: Sync + 'static> Node<K, T, Timeout>
+impl<K: Schema, T: Sync + 'static, B: Timed> Node<K, T, B>
 where
     Self: Expire,
 {
     /// Does what can fail, for the timeouts of a table and, if `listen`, for their listening.
     #[inline]
     pub(crate) fn prepare(table: &Table<K>, listen: bool) -> Result {
-        if table.registry().extension::<Alarms<K, T>>().is_none() {
-            table.make_extension(Alarms::<K, T>::new()?)?;
-        }
+        let alarms = table.extension_or(Alarms::<K, T, B>::new)?;
         if listen {
-            let alarms = table.registry().extension::<Alarms<K, T>>();
-            alarms.ok_or(EINVAL)?.hook_clock(table);
+            alarms.hook_clock(table);
         }
         Ok(())
     }
@@ -164,12 +190,17 @@ where
     }
 }
 
-impl<K: Schema, T: 'static> Node<K, T, Timeout> {
+impl<K: Schema, T: 'static, B: Timed> Node<K, T, B> {
+    pub(crate) fn timeout(&self) -> &Timeout {
+        // SAFETY: The promise of `Timed`.
+        unsafe { &*ptr::from_ref(self.binding()).byte_add(B::OFFSET).cast() }
+    }
+
     #[inline(always)]
-    fn with_alarms(&self, locked: impl FnOnce(&Alarms<K, T>, &mut [Agenda; 3], &Timeout)) {
-        if let Some(alarms) = self.entry().owner().extension::<Alarms<K, T>>() {
+    fn with_alarms(&self, locked: impl FnOnce(&Alarms<K, T, B>, &mut [Agenda; 3], &Timeout)) {
+        if let Some(alarms) = self.entry().owner().extension::<Alarms<K, T, B>>() {
             let agendas = &alarms.agendas;
-            agendas.with(|agendas| locked(alarms, agendas, self.binding()));
+            agendas.with(|agendas| locked(alarms, agendas, self.timeout()));
         }
     }
 }
@@ -185,9 +216,9 @@ impl Timeout {
     }
 }
 
-impl<K: Schema, T: 'static> Binding<Node<K, T, Timeout>> for Timeout {
-    unsafe fn cut(&self, node: &Node<K, T, Timeout>) {
-        match node.entry().owner().extension::<Alarms<K, T>>() {
+impl<K: Schema, T: 'static, B: Timed> Binding<Node<K, T, B>> for Timeout {
+    unsafe fn cut(&self, node: &Node<K, T, B>) {
+        match node.entry().owner().extension::<Alarms<K, T, B>>() {
             Some(alarms) => alarms.agendas.with(|agendas| {
                 self.stop(agendas);
                 self.link.retire();
@@ -198,11 +229,11 @@ impl<K: Schema, T: 'static> Binding<Node<K, T, Timeout>> for Timeout {
     }
 }
 
-impl<K: Schema, T: 'static> Alarms<K, T> {
+impl<K: Schema, T: 'static, B: Timed> Alarms<K, T, B> {
     #[cold]
     fn new() -> Result<Pin<KBox<Self>>>
     where
-        Node<K, T, Timeout>: Expire,
+        Node<K, T, B>: Expire,
     {
         let agendas = CLOCKS.map(|_| Agenda {
             timeouts: Tree::new(),
@@ -212,6 +243,7 @@ impl<K: Schema, T: 'static> Alarms<K, T> {
             agendas <- IrqLock::new(agendas, class!(c"kevent.alarm")),
             hrtimers: [const { Opaque::zeroed() }; 3],
             listeners: Link::new(),
+            last_untold: Link::new(),
             clock_hook: RawHook::new(),
             calls: Calls {
                 expire: Expire::expire,
@@ -244,9 +276,13 @@ impl<K: Schema, T: 'static> Alarms<K, T> {
     /// # Safety
     ///
     /// `timeout` is in one of the trees or among the listeners, and their lock is held for `'a`.
-    unsafe fn node<'a>(timeout: *const Timeout) -> &'a Node<K, T, Timeout> {
+    unsafe fn node<'a>(timeout: *const Timeout) -> &'a Node<K, T, B> {
         // SAFETY: It is the binding of such a node, which must take the lock before it is freed.
-        unsafe { &*timeout.byte_sub(Node::<K, T, Timeout>::BINDING).cast() }
+        unsafe {
+            &*timeout
+                .byte_sub(Node::<K, T, B>::BINDING + B::OFFSET)
+                .cast()
+        }
     }
 
     #[cold]
@@ -262,14 +298,14 @@ impl<K: Schema, T: 'static> Alarms<K, T> {
     /// Lets the first timeout expire if it is due, and otherwise sets the hrtimer for it.
     fn expire_next(&self, agenda: &mut Agenda, clock: Clock, now: i64) -> bool {
         // SAFETY: A branch starts its timeout, and the lock is held.
-        let node = |branch| unsafe { Self::node(core::ptr::NonNull::cast(branch).as_ptr()) };
+        let node = |branch| unsafe { Self::node(NonNull::cast(branch).as_ptr()) };
         let first = agenda.timeouts.first().map(node);
-        let deadline = first.map_or(i64::MAX, |first| first.binding().deadline().get());
+        let deadline = first.map_or(i64::MAX, |first| first.timeout().deadline().get());
         let Some(node) = first.filter(|_| deadline <= now) else {
             self.set(agenda, clock, deadline);
             return false;
         };
-        let timeout = node.binding();
+        let timeout = node.timeout();
         // SAFETY: It is in the tree.
         unsafe { agenda.timeouts.remove(&timeout.branch) };
         if (self.calls.expire)(node) {
@@ -277,6 +313,27 @@ impl<K: Schema, T: 'static> Alarms<K, T> {
             unsafe { agenda.timeouts.insert(&timeout.branch) };
         } else {
             timeout.running.set(None);
+        }
+        true
+    }
+
+    /// Tells one more listener that the clock was set, if there is one. `_agendas` are locked.
+    fn tell_next(&self, _agendas: &mut [Agenda; 3]) -> bool {
+        if !self.last_untold.is_linked() {
+            return false;
+        }
+        let first = self.listeners.next();
+        // SAFETY: The lock is held, and the list has a member. Any but `last_untold` is a timeout.
+        unsafe {
+            (*first).unlink();
+            if !ptr::eq(first, &self.last_untold) {
+                (*first).insert_before(&self.listeners);
+                (self.calls.clock_was_set)(Self::node(container_of!(
+                    first.cast_mut(),
+                    Timeout,
+                    link
+                )));
+            }
         }
         true
     }
@@ -292,7 +349,9 @@ impl<K: Schema, T: 'static> Alarms<K, T> {
             Some(agendas[at].set_for).filter(|&time| time != i64::MAX && !queued)
         });
         let now = due.unwrap_or(0).max(clock.now());
-        let next = |agendas: &mut [Agenda; 3]| self.expire_next(&mut agendas[at], clock, now);
+        let next = |agendas: &mut [Agenda; 3]| {
+            self.tell_next(agendas) || self.expire_next(&mut agendas[at], clock, now)
+        };
         if (0..BURST).all(|_| self.agendas.with(next)) {
             let soon = now.max(clock.now()).saturating_add(1);
             self.agendas
@@ -316,32 +375,28 @@ impl<K: Schema, T: 'static> Alarms<K, T> {
     }
 }
 
-impl<K: Schema, T: 'static> Wake for Alarms<K, T> {
+impl<K: Schema, T: 'static, B: Timed> Wake for Alarms<K, T, B> {
     fn wake(&self, _key: u32) {
-        // SAFETY: The lock is held throughout, and only timeouts are on the list.
-        self.agendas.with(|_| unsafe {
-            for link in self.listeners.members() {
-                (self.calls.clock_was_set)(Self::node(container_of!(
-                    link.cast_mut(),
-                    Timeout,
-                    link
-                )));
-            }
+        self.agendas.with(|agendas| {
+            self.last_untold.unlink();
+            // SAFETY: The lock is held, and the link is as pinned and as lasting as the head.
+            unsafe { self.last_untold.insert_before(&self.listeners) };
+            self.set(&mut agendas[index(Clock::Realtime)], Clock::Realtime, 0);
         });
     }
 }
 
 #[pinned_drop]
-impl<K: Schema, T: 'static> PinnedDrop for Alarms<K, T> {
+impl<K: Schema, T: 'static, B: Timed> PinnedDrop for Alarms<K, T, B> {
     fn drop(self: Pin<&mut Self>) {
         // SAFETY: `new` set the timers up, and nothing else is using the hook.
         unsafe {
-            for hrtimer in &self.hrtimers {
-                bindings::hrtimer_cancel(hrtimer.get());
-            }
             if !self.clock_hook.is_detached() {
                 self.clock_hook.detach();
                 c::kevent_clock_unlisten();
+            }
+            for hrtimer in &self.hrtimers {
+                bindings::hrtimer_cancel(hrtimer.get());
             }
         }
     }

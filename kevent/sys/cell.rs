@@ -63,6 +63,36 @@ macro_rules! words {
 words!(bool: AtomicBool, u8: AtomicU8, u16: AtomicU16);
 words!(u32: AtomicU32, u64: AtomicU64, i64: AtomicI64);
 
+/// Defines an enum without fields, and makes it a [`Scalar`].
+macro_rules! scalar_enum {
+    ($(#[$outer:meta])* $visibility:vis enum $name:ident {
+        $(#[$first_outer:meta])* $first:ident, $($(#[$inner:meta])* $other:ident,)*
+    }) => {
+        $(#[$outer])*
+        #[derive(Clone, Copy, PartialEq, Eq)]
+        $visibility enum $name {
+            $(#[$first_outer])* $first,
+            $($(#[$inner])* $other,)*
+        }
+
+        impl $crate::sys::cell::Scalar for $name {
+            type Word = u8;
+
+            fn from_word(word: u8) -> Self {
+                match word {
+                    $(_ if word == Self::$other as u8 => Self::$other,)*
+                    _ => Self::$first,
+                }
+            }
+
+            fn to_word(self) -> u8 {
+                self as u8
+            }
+        }
+    };
+}
+pub(crate) use scalar_enum;
+
 /// `READ_ONCE` and `WRITE_ONCE` as a type, for a field that no one lock guards.
 pub(crate) struct Unguarded<T: Scalar>(<T::Word as Word>::Atomic);
 

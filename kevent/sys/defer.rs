@@ -10,7 +10,7 @@
 use super::{c, cell::Unguarded};
 use core::{
     ops::Deref,
-    sync::atomic::{AtomicU32, AtomicU64, Ordering},
+    sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering},
 };
 use kernel::{bindings, container_of, prelude::*, types::Opaque};
 
@@ -49,7 +49,8 @@ pub(crate) struct Deferred<W: Work> {
     #[pin]
     delayed: Opaque<bindings::delayed_work>,
     delayed_jobs: AtomicU32,
-    used: Unguarded<bool>,
+    /// Something was queued after the start of the last [`Self::finish`].
+    used: AtomicBool,
     #[pin]
     target: W,
 }
@@ -73,14 +74,18 @@ impl<W: Work> Deferred<W> {
                 c::kevent_delayed_work_init(slot, Some(Self::run_delayed))
             }),
             delayed_jobs: AtomicU32::new(0),
-            used: Unguarded::new(false),
+            used: AtomicBool::new(false),
             target <- target,
         })
     }
 
     /// Adds `jobs`, which is not 0, to those of the next run. Works in any context but an NMI.
     pub(crate) fn queue(&self, jobs: u32) {
-        self.used.set(true);
+        self.start(jobs);
+        self.used.store(true, Ordering::Release);
+    }
+
+    fn start(&self, jobs: u32) {
         // SAFETY: No precondition.
         let (hops, online) = unsafe { (c::kevent_hops(), c::kevent_cpu_online()) };
         // A CPU that is going down runs its `irq_work`s one last time, and not those that they add.
@@ -94,6 +99,20 @@ impl<W: Work> Deferred<W> {
         self.prompt_jobs.fetch_or(marked, Ordering::Release);
         // SAFETY: The work is initialised, and `drop` waits for it.
         unsafe { c::kevent_irq_work_queue(self.prompt.get()) };
+    }
+
+    /// Waits for the work that has been queued, or drops it. May sleep.
+    pub(crate) fn finish(&self) {
+        if !self.used.load(Ordering::Relaxed) || !self.used.swap(false, Ordering::Acquire) {
+            return;
+        }
+        // SAFETY: The invariant.
+        unsafe {
+            c::kevent_irq_work_sync(self.prompt.get());
+            // Of two CPUs in the same `irq_work`, the first to leave marks it idle.
+            bindings::synchronize_rcu_expedited();
+            bindings::cancel_delayed_work_sync(self.delayed.get());
+        }
     }
 
     fn delay(&self, jobs: u32) {
@@ -149,15 +168,6 @@ impl<W: Work> Deref for Deferred<W> {
 #[pinned_drop]
 impl<W: Work> PinnedDrop for Deferred<W> {
     fn drop(self: Pin<&mut Self>) {
-        if !self.used.get() {
-            return;
-        }
-        // SAFETY: The invariant.
-        unsafe {
-            c::kevent_irq_work_sync(self.prompt.get());
-            // Of two CPUs in the same `irq_work`, the first to leave marks it idle.
-            bindings::synchronize_rcu_expedited();
-            bindings::cancel_delayed_work_sync(self.delayed.get());
-        }
+        self.finish();
     }
 }

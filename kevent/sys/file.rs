@@ -138,14 +138,14 @@ impl File {
     }
 
     /// Opens the same node again, by the right of its first opener.
-    pub(crate) fn reopen(&self, flags: u32) -> Result<FileRef> {
+    pub(crate) fn reopen(&self, flags: u32) -> Result<NewFile> {
         // SAFETY: The file is open, and the result is a new reference or an error.
-        unsafe { FileRef::adopt(c::kevent_file_reopen(self.as_ptr(), flags as c_int)) }
+        unsafe { FileRef::adopt(c::kevent_file_reopen(self.as_ptr(), flags as c_int)) }.map(NewFile)
     }
 }
 
 /// A short-lived reference. If it turns out to be the last, a worker closes the file, so it can be
-/// dropped under any lock and before any sleep.
+/// dropped under any mutex and before any sleep. It must not be dropped with interrupts off.
 ///
 /// # Invariants
 ///
@@ -171,17 +171,26 @@ impl FileRef {
     ///
     /// # Safety
     ///
-    /// `weak` is valid, and is cleared before the file that it points to is freed.
+    /// `weak` is valid, and changes only to null: before the file that it points to is freed.
     #[inline]
     pub(super) unsafe fn upgrade(weak: *mut *mut bindings::file) -> Option<Self> {
-        // SAFETY: This is the contract of `get_file_active`, which gives a new reference or null.
-        NonNull::new(unsafe { bindings::get_file_active(weak) }).map(Self)
+        // SAFETY: The caller's promise. The result is a new reference or null.
+        NonNull::new(unsafe { c::kevent_file_get(weak) }).map(Self)
+    }
+}
+
+/// A file that no descriptor has named.
+pub(crate) struct NewFile(pub(super) FileRef);
+
+impl NewFile {
+    pub(crate) fn file(&self) -> &File {
+        &self.0
     }
 
     /// Gives the file to the caller's process and returns its descriptor.
     pub(crate) fn install(self, slot: FileDescriptorReservation) -> usize {
         let fd = slot.reserved_fd();
-        let file = core::mem::ManuallyDrop::new(self).0;
+        let file = core::mem::ManuallyDrop::new(self.0).0;
         // SAFETY: The reference passes to the `ARef`. No descriptor has named the file, so no
         // `fdget_pos` on it is under way.
         slot.fd_install(unsafe { ARef::from_raw(file.cast()) });
@@ -204,6 +213,18 @@ impl Drop for FileRef {
         // SAFETY: `self` owns a reference.
         unsafe { c::kevent_file_put(self.0.as_ptr()) }
     }
+}
+
+/// Lends the file of one of the caller's descriptors. A lone thread takes no reference for that.
+#[inline(always)]
+pub(crate) fn with_descriptor<R>(fd: u32, use_it: impl FnOnce(&File) -> Result<R>) -> Result<R> {
+    let mut counted = false;
+    // SAFETY: Any number may be looked up.
+    let file = NonNull::new(unsafe { c::kevent_fd_get(fd, &mut counted) }).ok_or(EBADF)?;
+    let _reference = counted.then(|| FileRef(file));
+    // SAFETY: Either there is that reference, or no other thread shares the descriptor. This one
+    // cannot close it in here, as that takes a system call or `unsafe`.
+    use_it(unsafe { File::from_raw(file.as_ptr()) })
 }
 
 /// A pointer to a file that does not keep it open.

@@ -7,7 +7,7 @@
 
 use super::{
     anchor, c,
-    file::{File, FileRef},
+    file::{File, FileRef, NewFile},
     wait::{Pollers, Waitable},
 };
 use core::{any::TypeId, mem, ptr};
@@ -79,7 +79,7 @@ impl File {
     }
 }
 
-impl FileRef {
+impl NewFile {
     /// A new anonymous file, which can be polled and closed.
     pub(crate) fn anonymous<T: Pollable>(
         name: &'static CStr,
@@ -92,7 +92,8 @@ impl FileRef {
         // it if the result is a new reference, and it is still ours if that is an error.
         unsafe {
             let operations = ptr::from_ref(operations).cast();
-            Self::adopt(c::kevent_file_anon(name, operations, data, flags as c_int))
+            FileRef::adopt(c::kevent_file_anon(name, operations, data, flags as c_int))
+                .map(Self)
                 .inspect_err(|_| drop(Arc::<T>::from_foreign(data)))
         }
     }

@@ -97,6 +97,15 @@ impl<T: Observer> Mark<T> {
 
     /// Finds or makes the mark on the file's inode or superblock, as `T::SCOPE` says.
     pub(crate) fn on(file: &File) -> Result<Self> {
+        let mark = Self::find_or_add(file)?;
+        if T::SCOPE == c::KEVENT_SCOPE_INODE {
+            // SAFETY: The file is open, and the mark has been added to its inode.
+            unsafe { c::kevent_mark_include_children(mark.0.as_ptr(), file.as_ptr()) };
+        }
+        Ok(mark)
+    }
+
+    fn find_or_add(file: &File) -> Result<Self> {
         if let Some(found) = Self::find(file, &MARKS.lock())? {
             return Ok(found);
         }

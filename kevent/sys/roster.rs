@@ -4,7 +4,7 @@
 
 use super::{
     list::Link,
-    lock::{Class, KillableMutex, Lock},
+    lock::{Class, Lock},
     registry::{Binding, Unbound},
 };
 use core::{
@@ -69,14 +69,6 @@ impl<C: Club> Roster<C> {
     #[inline]
     pub(crate) fn with<R>(&self, locked: impl FnOnce(&mut Members<'_, C>) -> R) -> R {
         self.lock.hold(|| locked(&mut Members(self, PhantomData)))
-    }
-}
-
-impl<C: Club<Lock = KillableMutex<()>>> Roster<C> {
-    /// Like [`Self::with`], but fails if the caller is killed while it waits.
-    pub(crate) fn try_with<R>(&self, locked: impl FnOnce(&mut Members<'_, C>) -> R) -> Result<R> {
-        let _held = self.lock.lock()?;
-        Ok(locked(&mut Members(self, PhantomData)))
     }
 }
 

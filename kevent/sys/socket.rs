@@ -58,19 +58,47 @@ impl<'a> Socket<'a> {
     }
 
     /// Sends from the caller's memory without waiting for room.
+    #[inline]
     pub(crate) fn send(self, from: UserAddr, len: usize) -> Result<u32> {
         // SAFETY: Its file is open, and the address is treated as the user's.
         let sent = unsafe { c::kevent_socket_send(self.0.as_ptr(), from.as_ptr(), len) };
         to_result(sent).map(|()| sent as u32)
     }
 
-    /// Receives without waiting for data. Gives the size and the `KEVENT_RECV_*` losses.
-    pub(crate) fn recv(self, to: UserAddr, len: usize) -> Result<(u32, u32)> {
-        let mut lost = 0;
+    /// Receives without waiting for data.
+    #[inline]
+    pub(crate) fn recv(self, to: UserAddr, len: usize) -> Result<Received> {
+        let mut flags = 0;
         // SAFETY: Its file is open, and the address is treated as the user's.
-        let got = unsafe { c::kevent_socket_recv(self.0.as_ptr(), to.as_ptr(), len, &mut lost) };
-        to_result(got).map(|()| (got as u32, lost))
+        let got = unsafe { c::kevent_socket_recv(self.0.as_ptr(), to.as_ptr(), len, &mut flags) };
+        to_result(got).map(|()| Received {
+            bytes: got as u32,
+            lost: flags & (c::KEVENT_RECV_TRUNCATED | c::KEVENT_RECV_CONTROL_LOST),
+            drained: flags & c::KEVENT_NOTE_DRAINED != 0,
+            ended: flags & c::KEVENT_NOTE_ENDED != 0,
+        })
     }
+
+    pub(crate) fn is_stream(self) -> bool {
+        // SAFETY: Its file is open.
+        unsafe { c::kevent_socket_is_stream(self.0.as_ptr()) }
+    }
+
+    /// Its inode number, which another socket may have too.
+    pub(crate) fn number(self) -> u64 {
+        // SAFETY: Its file is open.
+        unsafe { c::kevent_socket_number(self.0.as_ptr()) }
+    }
+}
+
+pub(crate) struct Received {
+    pub(crate) bytes: u32,
+    /// `KEVENT_RECV_TRUNCATED` and `KEVENT_RECV_CONTROL_LOST`.
+    pub(crate) lost: u32,
+    /// A wake-up comes before there is anything more to receive.
+    pub(crate) drained: bool,
+    /// Nothing came, and nothing will.
+    pub(crate) ended: bool,
 }
 
 /// Keeps a socket's inode, and so its wait queue, in memory. The socket closes as usual.
@@ -107,8 +135,12 @@ impl WeakSocket {
     /// Its readiness, unless it has closed. May sleep.
     #[inline(always)]
     pub(crate) fn poll(&self, key: u32) -> Option<u32> {
-        // SAFETY: The socket is in memory.
-        u32::try_from(unsafe { c::kevent_socket_poll(self.0.as_ptr(), key) }).ok()
+        let mut table = bindings::poll_table {
+            _qproc: None,
+            _key: key,
+        };
+        // SAFETY: The socket is in memory, and a table without a function is complete.
+        u32::try_from(unsafe { c::kevent_socket_poll(self.0.as_ptr(), &mut table) }).ok()
     }
 
     pub(crate) fn is(&self, file: &File) -> bool {

@@ -5,7 +5,11 @@
 
 use super::{c, to_result};
 use core::{mem::MaybeUninit, ptr, slice};
-use kernel::{bindings, iov::IovIterDest, prelude::*};
+use kernel::{
+    bindings,
+    iov::{IovIterDest, IovIterSource},
+    prelude::*,
+};
 
 /// A type that can cross to and from userspace.
 ///
@@ -48,9 +52,16 @@ impl UserAddr {
     }
 
     /// Where the next byte of a `read` goes, if all its bytes go to one buffer.
-    pub(crate) fn of_buffer(to: &mut IovIterDest<'_>) -> Option<Self> {
+    pub(crate) fn of_destination(to: &mut IovIterDest<'_>) -> Option<Self> {
         // SAFETY: The iterator is valid.
         let buffer = unsafe { c::kevent_iter_buffer(to.as_raw()) };
+        (!buffer.is_null()).then(|| Self(buffer.addr()))
+    }
+
+    /// The same for a `write`.
+    pub(crate) fn of_source(from: &mut IovIterSource<'_>) -> Option<Self> {
+        // SAFETY: The iterator is valid.
+        let buffer = unsafe { c::kevent_iter_buffer(from.as_raw()) };
         (!buffer.is_null()).then(|| Self(buffer.addr()))
     }
 
@@ -121,6 +132,13 @@ impl UserAddr {
         // SAFETY: `items` has no padding to leak, and the target is treated as the user's.
         let left = unsafe { bindings::_copy_to_user(self.as_ptr(), items.as_ptr().cast(), size) };
         size.saturating_sub(left) / size_of::<T>()
+    }
+
+    /// One load, if the address is aligned.
+    #[inline]
+    pub(crate) fn read_word(self) -> Result<u32> {
+        // SAFETY: The source is treated as the user's.
+        u32::try_from(unsafe { c::kevent_get_word(self.as_ptr().cast()) }).map_err(|_| EFAULT)
     }
 
     #[inline]

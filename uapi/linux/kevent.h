@@ -26,6 +26,9 @@
 #define KEVENT_RECV			9
 #define KEVENT_SEND			10
 #define KEVENT_HANDLE			11
+#define KEVENT_POOL			12
+#define KEVENT_RECV_POOLED		13
+#define KEVENT_SEND_ALL			14
 /* Types that other modules may register. */
 #define KEVENT_PROVIDER_FIRST		32
 #define KEVENT_PROVIDER_LAST		63
@@ -97,8 +100,19 @@
 #define KEVENT_RECV_DONE		0x1
 #define KEVENT_SEND_DONE		0x1
 #define KEVENT_HANDLE_CLOSED		0x1
+#define KEVENT_POOL_EMPTY		0x1
 
-/* ret_data[1] of a KEVENT_RECV event */
+/* A KEVENT_RECV_POOLED event has KEVENT_RECV_DONE or one of these. */
+#define KEVENT_RECV_END			0x2
+#define KEVENT_RECV_IDLE		0x4
+
+/* ext[1] of a KEVENT_POOL record */
+#define KEVENT_POOL_SHAPE(count, size)	((__u64)(count) << 32 | (__u32)(size))
+#define KEVENT_POOL_MAX_BUFFERS		65536
+/* Where the buffers start, after the __u32 slots through which they are handed in. */
+#define KEVENT_POOL_OFFSET(count)	(((__u64)(count) * 4 + 63) / 64 * 64)
+
+/* ret_data[1] of an event with KEVENT_RECV_DONE */
 #define KEVENT_RECV_TRUNCATED		0x1
 #define KEVENT_RECV_CONTROL_LOST	0x2
 

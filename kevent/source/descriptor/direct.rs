@@ -28,14 +28,19 @@ pub(super) fn watch(
         Hook::new(WeakSocket::new(socket)),
     );
     let mut foreign = false;
-    let added = request.install(Traits::Plain, parts, |new| {
-        let node = new.attach();
-        let polled = socket.poll_and_check(node.mask(), &mut foreign);
-        if foreign {
-            node.watch().retire();
-        }
-        Ok(node.reported(node.watch(), file, polled))
-    })?;
+    let added = request.install(
+        Traits::Plain,
+        parts,
+        #[inline(always)]
+        |new| {
+            let node = new.attach();
+            let polled = socket.poll_and_check(node.mask(), &mut foreign);
+            if foreign {
+                node.watch().retire();
+            }
+            Ok(node.reported(node.watch(), file, polled))
+        },
+    )?;
     Ok((!foreign).then_some(added))
 }
 

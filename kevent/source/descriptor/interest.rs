@@ -60,10 +60,7 @@ impl Interest {
         if !watch.has_settings_of(record) {
             self.set(table, record);
         }
-        watch.configure(table, record)?;
-        // Either a wake-up sees the new interest, or the poll sees what it was about.
-        fence(Ordering::SeqCst);
-        Ok(())
+        watch.configure(table, record)
     }
 
     #[inline(never)]
@@ -73,6 +70,8 @@ impl Interest {
         self.checked.set(table, new.checked.get());
         self.detailed.set(table, new.detailed.get());
         self.every_time.set(table, new.every_time.get());
+        // Either a wake-up sees the new interest, or the poll sees what it was about.
+        fence(Ordering::SeqCst);
     }
 
     /// The bits that the watch reports, given the result of a poll.
@@ -100,7 +99,7 @@ impl Interest {
         } else if watch.queue().ring_is(RingMode::Eager) && hit as u16 & self.checked.get() == 0 {
             watch.hint(hit, relay);
         } else {
-            watch.raise(relay);
+            watch.raise_inline(relay);
         }
     }
 }

@@ -71,12 +71,16 @@ impl Subscriber {
         self.interest.notify(self.watch(), key, relay);
     }
 
-    /// Keeps what a poll has consumed until it is delivered, and adds what earlier ones have.
+    /// Keeps what a poll has consumed, for each watch of the file, until that delivers it. Adds
+    /// what this one has kept.
     fn latch(&self, polled: u32) -> u32 {
-        match polled & self.anchor().consumed_bits {
-            0 => polled | self.latched.load(SeqCst),
-            consumed => polled | self.latched.fetch_or(consumed, SeqCst),
+        let consumed = polled & self.anchor().consumed_bits;
+        if consumed != 0 {
+            self.anchor().each(|node| {
+                node.latched.fetch_or(consumed, SeqCst);
+            });
         }
+        polled | self.latched.load(SeqCst)
     }
 
     /// Ends an ADD or a MODIFY that found `bits` ready.
@@ -161,8 +165,9 @@ impl Subscriber {
         self.turn.set(false);
         let mut polled = file.poll(self.interest.key());
         if self.anchor().consumed_bits != 0 {
-            polled |= self.latched.swap(0, SeqCst);
-            self.taken.set(table, polled);
+            self.latch(polled);
+            self.taken.set(table, self.latched.swap(0, SeqCst));
+            polled |= self.taken.get(table);
         }
         fill_in_from(file, self.share_of(file, polled, turn), event)
     }
@@ -199,7 +204,7 @@ impl Source for Subscriber {
 
     fn put_back(&self, table: &Table) {
         self.turn.set(true);
-        self.latch(self.taken.get(table));
+        self.latched.fetch_or(self.taken.get(table), SeqCst);
     }
 
     fn stop(&self, _table: &Table, was_pending: bool) {

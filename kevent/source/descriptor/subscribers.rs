@@ -85,6 +85,10 @@ impl Subscribers {
         })
     }
 
+    pub(super) fn each(&self, visit: impl Fn(&Subscriber)) {
+        self.all.with(|all| each(all, visit));
+    }
+
     /// The class that the file offers to watches that inherit.
     pub(super) fn class(&self) -> Option<Class> {
         self.handle.as_ref()?.class.get()
@@ -150,6 +154,6 @@ impl Wake for Deferred<Subscribers> {
 
 impl Listener for Deferred<Subscribers> {
     fn closed(&self) {
-        self.all.with(|all| each(all, |node| node.watch().retire()));
+        self.each(|node| node.watch().retire());
     }
 }

@@ -153,10 +153,7 @@ fn install(
 
 /// Moves the names in a directory watch's log to the reader.
 pub(crate) fn names(table: &Table, watch: &Watch, reader: &Reader) -> Result<usize> {
-    let node = watch
-        .body()
-        .as_any()
-        .and_then(<dyn Any>::downcast_ref::<Watcher>);
+    let node = watch.downcast::<Watcher>();
     let log = node.and_then(|node| node.log.as_ref()).ok_or(ENOTDIR)?;
     log.drain(table, reader)
 }

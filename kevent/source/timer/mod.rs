@@ -67,18 +67,21 @@ fn install(request: &Request<'_>, schedule: Schedule, original: Option<&Timer>) 
     let was_set =
         original.is_some_and(|timer| timer.notes().load(Ordering::Relaxed) & !note::FIRED != 0);
     *timeout.notes.get_mut() = if was_set { note::CLOCK_SET } else { 0 };
-    request.install(Traits::Plain, (counts, timeout), |new| {
-        Ok(new.node().begin(schedule.due) | u32::from(was_set) * KEVENT_TIMER_CLOCK_SET)
-    })
+    request.install(
+        Traits::Plain,
+        (counts, timeout),
+        #[inline(always)]
+        |new| Ok(new.node().begin(schedule.due) | u32::from(was_set) * KEVENT_TIMER_CLOCK_SET),
+    )
 }
 
 impl Timer {
     fn notes(&self) -> &AtomicU8 {
-        &self.binding().notes
+        &self.timeout().notes
     }
 
     fn deadline(&self) -> &Unguarded<i64> {
-        self.binding().deadline()
+        self.timeout().deadline()
     }
 
     fn clocks(&self) -> (Clock, Clock) {

@@ -13,13 +13,15 @@
 /* How far the caller's time namespace is ahead of the host. */
 s64 kevent_clock_offset(int clock)
 {
-	struct timespec64 offset = {};
+#ifdef CONFIG_TIME_NS
+	const struct timens_offsets *offsets = &current->nsproxy->time_ns->offsets;
+	const struct timespec64 *offset =
+		clock == CLOCK_MONOTONIC ? &offsets->monotonic : &offsets->boottime;
 
-	if (clock == CLOCK_MONOTONIC)
-		timens_add_monotonic(&offset);
-	else if (clock == CLOCK_BOOTTIME)
-		timens_add_boottime(&offset);
-	return offset.tv_sec * NSEC_PER_SEC + offset.tv_nsec;
+	if (clock != CLOCK_REALTIME)
+		return offset->tv_sec * NSEC_PER_SEC + offset->tv_nsec;
+#endif
+	return 0;
 }
 
 static DECLARE_WAIT_QUEUE_HEAD(clock_set);

@@ -9,27 +9,84 @@
 #include <linux/magic.h>
 #include <linux/major.h>
 #include <linux/poll.h>
+#include <linux/slab.h>
 #include <linux/tty.h>
+#include <linux/workqueue.h>
+#include <net/sock.h>
 
 #include "file.h"
 
 static_assert((__force u32)FMODE_NOWAIT == 1 << 27);
 static_assert(IOCB_NOWAIT == 1 << 3);
 
+/* Not the kernel's one worker for files, as a release can take as long as its owner likes. */
+static struct workqueue_struct *closers;
+
+struct closer {
+	struct work_struct work;
+	struct file *file;
+};
+
+int kevent_closers_init(void)
+{
+	closers = alloc_workqueue("kevent-close", WQ_UNBOUND, WQ_MAX_ACTIVE);
+	return closers ? 0 : -ENOMEM;
+}
+
+void kevent_closers_exit(void)
+{
+	destroy_workqueue(closers);
+}
+
+static void close_now(struct work_struct *work)
+{
+	struct closer *closer = container_of(work, struct closer, work);
+
+	__fput_sync(closer->file);
+	kfree(closer);
+}
+
 /*
  * A last fput() waits for the return to userspace, which a thread that sleeps
- * on a queue could put off for ever. From a softirq it goes to a worker.
+ * on a queue could put off for ever. So a worker does it.
  */
 void kevent_file_put_last(struct file *file)
 {
-	local_bh_disable();
-	fput(file);
-	local_bh_enable();
+	struct closer *closer = kmalloc_obj(*closer, GFP_NOWAIT);
+	struct socket *sock = sock_from_file(file);
+
+	/* Nobody is waiting for this close, so it lingers in the background as at exit. */
+	if (sock && sock->sk && READ_ONCE(sock->sk->sk_lingertime))
+		WRITE_ONCE(sock->sk->sk_lingertime, 1);
+	if (!closer) {
+		/* From a softirq it goes to the kernel's worker. */
+		local_bh_disable();
+		fput(file);
+		local_bh_enable();
+		return;
+	}
+	closer->file = file;
+	INIT_WORK(&closer->work, close_now);
+	queue_work(closers, &closer->work);
+}
+
+struct file *kevent_file_get(struct file **weak)
+{
+	return get_briefly(weak);
 }
 
 void kevent_file_put(struct file *file)
 {
 	put_briefly_held(file);
+}
+
+/* @counted says whether the result comes with a reference. */
+struct file *kevent_fd_get(unsigned int number, bool *counted)
+{
+	struct fd fd = fdget(number);
+
+	*counted = fd.word & FDPUT_FPUT;
+	return fd_file(fd);
 }
 
 /* Has its last close, and its reads and writes, raise fsnotify events. */

@@ -146,10 +146,15 @@ int kevent_mark_add(struct kevent_mark *mark, enum kevent_scope scope, struct fi
 {
 	if (scope == KEVENT_SCOPE_CLOSES)
 		mask |= CLOSE_EVENTS;
-	else if (d_is_dir(file->f_path.dentry))
-		mask |= FS_EVENT_ON_CHILD;
 	mark->mark.mask = mask;
 	return fsnotify_add_mark(&mark->mark, object(scope, file), object_type(scope), 0);
+}
+
+/* Visits every cached entry of a directory, the first time. */
+void kevent_mark_include_children(struct kevent_mark *mark, struct file *file)
+{
+	if (d_is_dir(file->f_path.dentry))
+		fsnotify_modify_mark_mask(&mark->mark, FS_EVENT_ON_CHILD, 0);
 }
 
 void *kevent_mark_owner(struct kevent_mark *mark)

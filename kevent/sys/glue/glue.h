@@ -21,6 +21,7 @@ struct lock_class_key;
 struct mutex;
 struct page;
 struct pid;
+struct poll_table_struct;
 struct sock;
 struct socket;
 struct spinlock;
@@ -74,6 +75,7 @@ bool kevent_put_1_words(u64 __user *to, const u64 *from);
 bool kevent_put_8_words(u64 __user *to, const u64 *from);
 void __user *kevent_iter_buffer(const struct iov_iter *iter);
 bool kevent_access_ok(const void __user *address, size_t size);
+s64 kevent_get_word(const u32 __user *from);
 int kevent_clear_word(u32 __user *to);
 int kevent_put_words(u32 __user *to, u32 first, u32 second, u32 third);
 void *kevent_ring_alloc(size_t size);
@@ -81,8 +83,12 @@ struct page *kevent_ring_page(void *ring, size_t offset);
 void kevent_page_get(struct page *page);
 
 /* file.c */
+int kevent_closers_init(void);
+void kevent_closers_exit(void);
+struct file *kevent_file_get(struct file **weak);
 void kevent_file_put(struct file *file);
 void kevent_file_put_last(struct file *file);
+struct file *kevent_fd_get(unsigned int number, bool *counted);
 void kevent_file_notify(struct file *file);
 bool kevent_file_takes_tripwire(struct file *file);
 bool kevent_file_is_anon(struct file *file, const char *name);
@@ -111,17 +117,24 @@ void kevent_rs_tripped(const void *file);
 /* Exported, but declared in a header that only net/unix can include. */
 long unix_inq_len(struct sock *sk);
 
+enum kevent_recv_note {
+	KEVENT_NOTE_DRAINED	= 0x100,	/* a wake-up comes before anything more to receive */
+	KEVENT_NOTE_ENDED	= 0x200,	/* nothing more will come */
+};
+
 struct socket *kevent_socket_of(struct file *file);
 struct inode *kevent_socket_inode(struct socket *sock);
 struct file **kevent_socket_file(struct socket *sock);
 struct wait_queue_head *kevent_socket_wait(struct socket *sock);
-int kevent_socket_poll(struct socket *sock, u32 key);
+int kevent_socket_poll(struct socket *sock, struct poll_table_struct *table);
 u32 kevent_socket_probe(struct socket *sock, u32 key, bool *foreign);
 bool kevent_socket_listens(struct socket *sock);
 bool kevent_socket_has_error(struct socket *sock);
 int kevent_socket_count(struct socket *sock);
 int kevent_socket_send(struct socket *sock, void __user *buf, size_t len);
 int kevent_socket_recv(struct socket *sock, void __user *buf, size_t len, u32 *flags);
+bool kevent_socket_is_stream(struct socket *sock);
+u64 kevent_socket_number(struct socket *sock);
 
 /* fsnotify.c */
 enum kevent_scope {
@@ -151,6 +164,7 @@ struct kevent_mark *kevent_mark_find(enum kevent_scope scope, struct file *file)
 struct kevent_mark *kevent_mark_new(enum kevent_scope scope, const struct kevent_mark_ops *ops,
 				    void *owner);
 int kevent_mark_add(struct kevent_mark *mark, enum kevent_scope scope, struct file *file, u32 mask);
+void kevent_mark_include_children(struct kevent_mark *mark, struct file *file);
 void *kevent_mark_owner(struct kevent_mark *mark);
 void kevent_mark_destroy(struct kevent_mark *mark);
 void kevent_mark_put(struct kevent_mark *mark);

@@ -69,6 +69,14 @@ bool kevent_access_ok(const void __user *address, size_t size)
 	return access_ok(address, size);
 }
 
+/* Returns the word, or -EFAULT. */
+s64 kevent_get_word(const u32 __user *from)
+{
+	u32 word;
+
+	return get_user(word, from) ? (s64)-EFAULT : word;
+}
+
 int kevent_clear_word(u32 __user *to)
 {
 	return put_user(0, to);

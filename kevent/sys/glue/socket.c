@@ -37,15 +37,14 @@ static u32 poll_socket(struct file *file, struct socket *sock, poll_table *table
 }
 
 /* For a socket whose inode is held. Returns -1 if its file has closed. */
-int kevent_socket_poll(struct socket *sock, u32 key)
+int kevent_socket_poll(struct socket *sock, poll_table *table)
 {
-	poll_table table = { ._key = (__force __poll_t)key };
 	struct file *file = get_briefly(&sock->file);
 	u32 mask;
 
 	if (!file)
 		return -1;
-	mask = poll_socket(file, sock, &table);
+	mask = poll_socket(file, sock, table);
 	put_briefly_held(file);
 	return mask;
 }
@@ -146,18 +145,43 @@ static bool decrypts(struct sock *sk)
 	return ulp && !strcmp(ulp->name, "tls");
 }
 
-/* @flags gets KEVENT_RECV_* bits. */
+static bool has_ended(struct sock *sk)
+{
+	/* Acquire: the data that came before it can be seen. */
+	return sk && (smp_load_acquire(&sk->sk_shutdown) & RCV_SHUTDOWN);
+}
+
+/* @flags gets KEVENT_RECV_TRUNCATED, KEVENT_RECV_CONTROL_LOST and kevent_recv_note bits. */
 int kevent_socket_recv(struct socket *sock, void __user *buf, size_t len, u32 *flags)
 {
+	struct sock *sk = sock->sk;
+	bool stream = sock->type == SOCK_STREAM;
 	/* Read first: data that came before a shutdown is then found below. */
-	bool shut = sock->sk && (smp_load_acquire(&sock->sk->sk_shutdown) & RCV_SHUTDOWN);
-	struct msghdr msg = {};
+	bool ended = has_ended(sk);
+	/* Only TCP says what is left for free, and without offering it as control data. */
+	struct msghdr msg = { .msg_get_inq = sk && sk_is_tcp(sk), .msg_inq = -1 };
 	int ret = import_ubuf(ITER_DEST, buf, len, &msg.msg_iter) ?:
 		  sock_recvmsg(sock, &msg, MSG_DONTWAIT);
 
 	*flags = msg.msg_flags & MSG_TRUNC ? KEVENT_RECV_TRUNCATED : 0;
-	if (msg.msg_flags & MSG_CTRUNC && !decrypts(sock->sk))
+	if (msg.msg_flags & MSG_CTRUNC && !decrypts(sk))
 		*flags |= KEVENT_RECV_CONTROL_LOST;
+	if (!msg.msg_inq && !has_ended(sk) && !READ_ONCE(sk->sk_err))
+		*flags |= KEVENT_NOTE_DRAINED;
 	/* Datagram sockets tell only a blocking recv() that nothing more will come. */
-	return ret == -EAGAIN && shut && sock->type != SOCK_STREAM ? 0 : ret;
+	if (stream ? !ret : ended && (ret == -EAGAIN || (!ret && sock->type == SOCK_SEQPACKET))) {
+		*flags |= KEVENT_NOTE_ENDED;
+		return 0;
+	}
+	return ret;
+}
+
+bool kevent_socket_is_stream(struct socket *sock)
+{
+	return sock->type == SOCK_STREAM;
+}
+
+u64 kevent_socket_number(struct socket *sock)
+{
+	return SOCK_INODE(sock)->i_ino;
 }

@@ -138,7 +138,8 @@ static struct file_lock *take_wire(struct file *file, const void *tag)
 
 	guard(spinlock)(&locks->flc_lock);
 	list_for_each_entry(wire, &locks->flc_posix, c.flc_list) {
-		if (wire->fl_ops == &wire_ops && *tag_of(wire) == tag) {
+		if (wire->fl_ops == &wire_ops && wire->c.flc_owner == file &&
+		    *tag_of(wire) == tag) {
 			list_del_init(&wire->c.flc_list);
 			return wire;
 		}

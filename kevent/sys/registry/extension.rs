@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! One value, of a type that the registry does not know, which outlives all its entries.
+//! Values of types that the registry does not know, one of each, which outlive all its entries.
 
 use super::{Registry, Schema, Table};
 use core::{
@@ -16,6 +16,7 @@ use kernel::prelude::*;
 struct Typed {
     kind: TypeId,
     value: KBox<dyn Any + Send + Sync>,
+    next: Extension,
 }
 
 /// # Invariants
@@ -39,29 +40,54 @@ impl Drop for Extension {
     }
 }
 
+impl Extension {
+    fn get(&self) -> Option<&Typed> {
+        // SAFETY: The invariant.
+        unsafe { self.0.load(Ordering::Acquire).as_ref() }
+    }
+}
+
 impl<K: Schema> Registry<K> {
-    /// The value, if it has been made and is of this type.
+    /// The value of this type, if it has been made.
+    #[inline]
     pub(crate) fn extension<T: Any>(&self) -> Option<&T> {
-        // SAFETY: The invariant of `Extension`.
-        let typed = unsafe { self.extension.0.load(Ordering::Acquire).as_ref() }?;
-        let value = ptr::from_ref(&*typed.value).cast::<T>();
+        let mut typed = self.extension.get()?;
+        while typed.kind != TypeId::of::<T>() {
+            typed = typed.next.get()?;
+        }
         // SAFETY: The invariant of `Typed`.
-        (typed.kind == TypeId::of::<T>()).then(|| unsafe { &*value })
+        Some(unsafe { &*ptr::from_ref(&*typed.value).cast() })
     }
 }
 
 impl<K: Schema> Table<K> {
-    /// Makes the value. Fails with `EBUSY` if there is one.
-    pub(crate) fn make_extension<T: Any + Send + Sync>(&self, value: Pin<KBox<T>>) -> Result {
-        let kind = TypeId::of::<T>();
+    /// The value of this type, which `make` gives if there is none yet.
+    #[inline]
+    pub(crate) fn extension_or<T: Any + Send + Sync>(
+        &self,
+        make: impl FnOnce() -> Result<Pin<KBox<T>>>,
+    ) -> Result<&T> {
+        match self.registry().extension() {
+            Some(value) => Ok(value),
+            None => self.extend(make()?),
+        }
+    }
+
+    #[cold]
+    fn extend<T: Any + Send + Sync>(&self, value: Pin<KBox<T>>) -> Result<&T> {
         // SAFETY: From here on the box is only lent shared, and dropped.
         let value = unsafe { Pin::into_inner_unchecked(value) };
-        let typed = KBox::new(Typed { kind, value }, GFP_KERNEL_ACCOUNT)?;
-        let slot = &self.registry().extension.0;
-        if !slot.load(Ordering::Relaxed).is_null() {
-            return Err(EBUSY);
+        let typed = Typed {
+            kind: TypeId::of::<T>(),
+            value,
+            next: Extension::new(),
+        };
+        let typed = KBox::new(typed, GFP_KERNEL_ACCOUNT)?;
+        let mut last = &self.registry().extension;
+        while let Some(typed) = last.get() {
+            last = &typed.next;
         }
-        slot.store(KBox::into_raw(typed), Ordering::Release);
-        Ok(())
+        last.0.store(KBox::into_raw(typed), Ordering::Release);
+        self.registry().extension().ok_or(EINVAL)
     }
 }

@@ -3,6 +3,7 @@
 //! The entries of a registry, by name.
 
 use super::{Entry, Schema};
+use crate::sys::array::LazyVec;
 use core::{
     iter,
     sync::atomic::{AtomicPtr, Ordering},
@@ -43,7 +44,7 @@ pub(crate) struct Key {
 /// Each slot that can be reached from a bucket is null or owns its entry. The number of buckets is
 /// 0 or a power of two.
 pub(super) struct Index<K: Schema> {
-    pub(super) buckets: KVVec<Slot<K>>,
+    pub(super) buckets: LazyVec<Slot<K>>,
     seed: [u64; 2],
     /// The buckets have just doubled, and the lower half may still have entries of the upper.
     pub(super) splitting: bool,
@@ -54,7 +55,7 @@ impl<K: Schema> Index<K> {
 
     pub(super) fn new() -> Self {
         Self {
-            buckets: KVVec::new(),
+            buckets: LazyVec::default(),
             seed: [0; 2],
             splitting: false,
         }
@@ -74,7 +75,7 @@ impl<K: Schema> Index<K> {
         // SAFETY: No precondition.
         let random = || [(); 2].map(|()| unsafe { bindings::get_random_u64() });
         Ok(Self {
-            buckets,
+            buckets: buckets.into(),
             seed: if splitting { self.seed } else { random() },
             splitting,
         })

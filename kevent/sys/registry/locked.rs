@@ -2,10 +2,11 @@
 
 //! What the spinlock allows: the state, and the lists of entries.
 
-use super::{Entry, Registry, Schema, Table, TableGuard};
+use super::{index::Index, Entry, Registry, Schema, Table, TableGuard};
 use crate::sys::list::Link;
 use core::{
     cell::Cell,
+    iter,
     marker::PhantomData,
     mem,
     ops::{Deref, DerefMut},
@@ -146,21 +147,32 @@ impl<'a, K: Schema> Locked<'a, K> {
         }
     }
 
-    /// The entries with this name. It gives up after `limit` of any name.
-    pub(crate) fn named(
+    /// The entries with this name. It gives up when those of any name have used up `limit`.
+    #[inline]
+    pub(crate) fn named<'l>(
         &self,
         words: [u64; 2],
-        limit: usize,
-    ) -> impl Iterator<Item = &'a Entry<K>> + use<'a, K> {
+        limit: &'l mut usize,
+    ) -> impl Iterator<Item = &'a Entry<K>> + use<'a, 'l, K> {
         // SAFETY: The index is replaced, and entries leave it, only under the lock.
         let index = unsafe { &*self.registry.index.get() };
-        let (hash, half) = (index.name(words).hash, index.buckets.len() / 2);
-        let old = (index.splitting && hash & half != 0).then_some(hash & !half);
-        // SAFETY: As above.
-        let chain = move |hash| unsafe { index.chain(hash) };
-        let both = Iterator::chain(chain(hash), old.into_iter().flat_map(chain));
-        both.take(limit)
-            .filter(move |entry| entry.name[0] == words[0] && entry.name[1] == words[1])
+        let mut hash = index.name(words).hash;
+        let mut slot = index.bucket(hash);
+        iter::from_fn(move || loop {
+            // SAFETY: As above.
+            let Some(entry) = (unsafe { Index::follow(slot?) }) else {
+                // It may have yet to move from the lower half.
+                let half = hash & (index.buckets.len() / 2);
+                hash ^= half;
+                slot = index.bucket(hash).filter(|_| index.splitting && half != 0);
+                continue;
+            };
+            *limit = limit.checked_sub(1)?;
+            slot = Some(&entry.chain);
+            if entry.name[0] == words[0] && entry.name[1] == words[1] {
+                return Some(entry);
+            }
+        })
     }
 }
 
@@ -187,7 +199,7 @@ impl<K: Schema> TableGuard<'_, K> {
         }
         let registry = self.registry();
         // SAFETY: With both locks held, nothing borrows the vector.
-        registry.lock(|_| mem::swap(unsafe { &mut *registry.more_lists.get() }, &mut heads));
+        registry.lock(|_| mem::swap(unsafe { &mut **registry.more_lists.get() }, &mut heads));
         Ok(())
     }
 }

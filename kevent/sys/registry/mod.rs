@@ -12,6 +12,7 @@
 //! | a [`Binding`]  | the entry that it is part of        | cuts the binding first         |
 
 mod block;
+mod cell;
 mod extension;
 mod index;
 mod locked;
@@ -21,6 +22,7 @@ mod sleep;
 mod table;
 
 pub(crate) use self::{
+    cell::TableCell,
     index::{Key, Name},
     locked::{List, Locked},
     node::{Binding, Entry, Erased, Node, Unbound},
@@ -30,6 +32,7 @@ pub(crate) use self::{
 
 use self::{block::Spares, extension::Extension, index::Index};
 use super::{
+    array::LazyVec,
     list::Link,
     lock::{Class, IrqLock, KillableMutex},
 };
@@ -75,13 +78,15 @@ pub(crate) struct Classes {
 /// It is pinned, and its links are heads. `index` owns `len` entries, whose `owner` it is. Only
 /// those are on its lists, and only [`Sleeper`]s on `sleepers`.
 #[pin_data(PinnedDrop)]
+#[repr(C)]
 pub(crate) struct Registry<K: Schema> {
+    /// It comes first, which spares each of its holders a register.
     #[pin]
     spinlock: IrqLock<()>,
     // Under `spinlock`.
     state: UnsafeCell<K::State>,
     lists: [Link; List::INLINE],
-    more_lists: UnsafeCell<KVVec<Link>>,
+    more_lists: UnsafeCell<LazyVec<Link>>,
     sleepers: Link,
     /// The length of `sleepers`, which may be read anywhere.
     sleeping: AtomicU32,
@@ -121,7 +126,7 @@ impl<K: Schema> Registry<K> {
             spinlock <- IrqLock::new((), classes.state),
             state: UnsafeCell::new(state),
             lists: [const { Link::new() }; List::INLINE],
-            more_lists: UnsafeCell::new(KVVec::new()),
+            more_lists: UnsafeCell::default(),
             sleepers: Link::new(),
             sleeping: AtomicU32::new(0),
             scanned: Cell::new(ptr::null()),

@@ -51,7 +51,7 @@ impl<K: Schema> Registry<K> {
     }
 
     /// Sleeps, if `may_sleep`, until woken or signalled or `deadline` on the monotonic clock.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn sleep(
         &self,
         wish: K::Wish,
