@@ -172,41 +172,23 @@ pub(crate) fn write(queue: &ArcBorrow<'_, Queue>, from: &mut IovIterSource<'_>) 
     }
     queue.count_call();
     let mut changes = Changes::new(queue);
-    let (buffer, size) = (UserAddr::of_source(from), from.len());
+    let mut apply_next = |from: &mut IovIterSource<'_>| {
+        task::yield_or_die()?;
+        let mut record = [Record::zeroed()];
+        if from.copy_from_iter(bytes_of_mut(&mut record)) < size_of::<Record>() {
+            return Err(EFAULT);
+        }
+        apply(&mut changes, record[0].tag.op(), &record[0])?
+            .error()
+            .map_or(Ok(()), Err)
+    };
     let mut applied = 0;
-    while applied < size {
-        let mut record = [MaybeUninit::uninit()];
-        let record = match buffer {
-            Some(buffer) => buffer
-                .plus(applied)
-                .read_slice(&mut record)
-                .map(|records| &records[0]),
-            None => read_vectored(from).map(|read| &*record[0].write(read)),
-        };
-        let result = record.and_then(
-            #[inline(always)]
-            |record| apply(&mut changes, record.tag.op(), record),
-        );
-        match result.map(|outcome| outcome.error()) {
-            Ok(None) => applied = applied.wrapping_add(size_of::<Record>()),
-            Ok(Some(error)) | Err(error) if applied == 0 => return Err(error),
-            _ => break,
+    while !from.is_empty() {
+        match apply_next(from) {
+            Ok(()) => applied += size_of::<Record>(),
+            Err(error) if applied == 0 => return Err(error),
+            Err(_) => break,
         }
-        if applied < size && task::yield_or_die().is_err() {
-            break;
-        }
-    }
-    if buffer.is_some() {
-        from.advance(applied);
     }
     Ok(applied)
-}
-
-#[inline(never)]
-fn read_vectored(from: &mut IovIterSource<'_>) -> Result<Record> {
-    let mut record = [Record::zeroed()];
-    let copied = from.copy_from_iter(bytes_of_mut(&mut record));
-    (copied == size_of::<Record>())
-        .then_some(record[0])
-        .ok_or(EFAULT)
 }

@@ -5,11 +5,7 @@
 
 use super::{c, to_result};
 use core::{mem::MaybeUninit, ptr, slice};
-use kernel::{
-    bindings,
-    iov::{IovIterDest, IovIterSource},
-    prelude::*,
-};
+use kernel::{bindings, iov::IovIterDest, prelude::*};
 
 /// A type that can cross to and from userspace.
 ///
@@ -55,13 +51,6 @@ impl UserAddr {
     pub(crate) fn of_destination(to: &mut IovIterDest<'_>) -> Option<Self> {
         // SAFETY: The iterator is valid.
         let buffer = unsafe { c::kevent_iter_buffer(to.as_raw()) };
-        (!buffer.is_null()).then(|| Self(buffer.addr()))
-    }
-
-    /// The same for a `write`.
-    pub(crate) fn of_source(from: &mut IovIterSource<'_>) -> Option<Self> {
-        // SAFETY: The iterator is valid.
-        let buffer = unsafe { c::kevent_iter_buffer(from.as_raw()) };
         (!buffer.is_null()).then(|| Self(buffer.addr()))
     }
 

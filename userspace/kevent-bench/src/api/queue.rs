@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 //! kevent, through the crate's raw layer.
 
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd, RawFd};
 
 use anyhow::{Context, Result};
 use kevent::raw::{self, Call, Ring};
@@ -45,17 +45,6 @@ impl Queue {
     #[inline]
     pub fn control(&self, cmd: u32, records: &mut [ukevent]) -> Result<()> {
         control(self.fd(), cmd, records)
-    }
-
-    /// Posts by `write`, the cheapest call for one record whose results are not needed.
-    #[inline]
-    pub fn post(&self, record: &ukevent) -> Result<()> {
-        let (fd, bytes) = (self.fd.as_raw_fd(), std::ptr::from_ref(record).cast());
-        // SAFETY: the record has this size, and a POST lends no buffer.
-        match unsafe { libc::write(fd, bytes, size_of::<ukevent>()) } {
-            -1 => Err(std::io::Error::last_os_error()).context("a post broke"),
-            _ => Ok(()),
-        }
     }
 
     /// GET_EVENTS, with changes of which none may break.

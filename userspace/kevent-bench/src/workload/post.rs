@@ -22,10 +22,10 @@ pub fn kevent() -> Result<Box<dyn Workload>> {
     let EagerQueue { queue, ring } = EagerQueue::new(Trigger::Edge)?;
     let mut post = [record(KEVENT_USER, 1)];
     queue.control(KEVENT_CTL_ADD, &mut post)?;
-    (post[0].op, post[0].event) = (KEVENT_CTL_POST as u8, 1);
+    post[0].event = 1;
     Ok(one_by_one(move || {
         post[0].ext[0] += 1;
-        queue.post(&post[0])?;
+        queue.control(KEVENT_CTL_POST, &mut post)?;
         let word = ring.pop().map(|event| event.ret_data[0]);
         ensure!(word == Some(post[0].ext[0] as u32), LOST);
         Ok(())
@@ -41,12 +41,12 @@ pub fn kevent_by_call(watches: usize) -> Result<Box<dyn Workload>> {
         queue.control(KEVENT_CTL_ADD, &mut [record(KEVENT_USER, name)])?;
     }
     let mut post = [record(KEVENT_USER, 0)];
-    (post[0].op, post[0].event) = (KEVENT_CTL_POST as u8, 1);
+    post[0].event = 1;
     let mut events = [ukevent::default(); EVENTS];
     Ok(one_by_one(move || {
         post[0].id = kevent_id::from_u64(post[0].id.raw_u64() % names.end() + 1);
         post[0].ext[0] += 1;
-        queue.post(&post[0])?;
+        queue.control(KEVENT_CTL_POST, &mut post)?;
         // SAFETY: user events lend no buffer.
         let count = unsafe { Queue::exchange(queue.fd(), &mut [], 0, &mut events, 0) }?;
         ensure!(
