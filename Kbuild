@@ -2,7 +2,7 @@
 
 obj-m := kevent.o
 kevent-y := kevent/kevent_main.o $(addprefix kevent/sys/glue/, \
-	clock.o core.o file.o fsnotify.o memory.o module.o socket.o task.o tripwire.o)
+	clock.o core.o file.o fsnotify.o gauge.o memory.o module.o socket.o tap.o task.o tripwire.o)
 
 # For `make fuzz`; it does nothing without CONFIG_KCOV.
 KCOV_INSTRUMENT := y

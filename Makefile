@@ -9,7 +9,7 @@ unexport CMD
 vm: export KEVENT_CMD := $(value CMD)
 MAKEOVERRIDES := $(filter-out CMD=%,$(MAKEOVERRIDES))
 
-.PHONY: modules help run vm test lint bench fuzz install deb test-deb clean
+.PHONY: modules help run vm test lint bench fuzz install deb test-deb test-kqueue clean
 
 modules: ## build kevent.ko for the kernel in KDIR (the default target)
 	@test -d '$(KDIR)' || { echo 'kevent: no kernel build directory $(KDIR);' \
@@ -52,6 +52,10 @@ deb: ## build the Debian packages into dist/
 test-deb: ## install the packages into a clean Debian 13, boot it and test it
 	@scripts/module stock samples
 	@scripts/test-deb
+
+test-kqueue: ## run libevent's tests and memcached on the kqueue library
+	@scripts/module stock
+	@scripts/test-kqueue
 
 clean: ## remove this checkout's build products; keep toolchain and kernels
 	@bash -c '. scripts/lib.sh && rm -rf "$$out"'

@@ -160,4 +160,6 @@ plain! {
     kevent_message = 32,
     kevent_send_args = 32,
     kevent_info = 128,
+    kevent_kqueue_record = 64,
+    kevent_kqueue_args = 64,
 }

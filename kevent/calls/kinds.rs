@@ -5,7 +5,7 @@
 use crate::{
     abi::*,
     source::{
-        handle, inode, message, poll, process, provider, signal, socket, timer, transfer, user,
+        bytes, file, handle, inode, latch, lifecycle, message, poll, process, provider, signal, signal_count, socket, timer, transfer, user,
         Kind,
     },
     sys::param,
@@ -28,6 +28,12 @@ const BUILT_IN: &[Option<&Kind>] = &{
     kinds[KEVENT_POOL as usize] = Some(&transfer::pool::KIND);
     kinds[KEVENT_RECV_POOLED as usize] = Some(&transfer::pooled::KIND);
     kinds[KEVENT_SEND_ALL as usize] = Some(&transfer::outbox::KIND);
+    kinds[KEVENT_BYTES as usize] = Some(&bytes::KIND);
+    kinds[KEVENT_FILE as usize] = Some(&file::KIND);
+    kinds[KEVENT_LIFECYCLE as usize] = Some(&lifecycle::KIND);
+    kinds[KEVENT_SIGNAL_COUNT as usize] = Some(&signal_count::KIND);
+    kinds[KEVENT_LATCH as usize] = Some(&latch::KIND);
+    kinds[KEVENT_INTERVAL as usize] = Some(&timer::INTERVAL);
     kinds
 };
 

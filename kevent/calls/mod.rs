@@ -5,6 +5,7 @@
 mod changes;
 mod events;
 mod kinds;
+mod kqueue;
 mod sinks;
 
 pub(crate) use self::{changes::write, events::read};
@@ -46,6 +47,7 @@ fn rare_ioctl(
     at: UserAddr,
 ) -> Result<usize> {
     match command {
+        KEVENT_CMD_KQUEUE => kqueue::call(queue, at),
         KEVENT_CMD_INFO => info(at),
         KEVENT_CMD_RING_INIT => ring_init(queue, at),
         KEVENT_CMD_CLONE => clone(file, queue, at),

@@ -213,7 +213,7 @@ impl Queue {
         self.sleeping() != 0
     }
 
-    fn pending(&self) -> u32 {
+    pub(crate) fn pending(&self) -> u32 {
         self.pending.get()
     }
 

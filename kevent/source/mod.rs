@@ -2,14 +2,19 @@
 
 //! Sources of events. A new kind is one file here and one line in the table of `calls::kinds`.
 
+pub(crate) mod bytes;
 mod descriptor;
+pub(crate) mod file;
 pub(crate) mod handle;
 pub(crate) mod inode;
+pub(crate) mod latch;
+pub(crate) mod lifecycle;
 pub(crate) mod message;
 pub(crate) mod poll;
 pub(crate) mod process;
 pub(crate) mod provider;
 pub(crate) mod signal;
+pub(crate) mod signal_count;
 pub(crate) mod socket;
 pub(crate) mod timer;
 pub(crate) mod transfer;

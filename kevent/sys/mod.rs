@@ -13,6 +13,7 @@ pub(crate) mod fasync;
 pub(crate) mod file;
 pub(crate) mod fops;
 pub(crate) mod fsnotify;
+pub(crate) mod gauge;
 pub(crate) mod global;
 mod list;
 pub(crate) mod lock;
@@ -21,6 +22,7 @@ pub(crate) mod registry;
 pub(crate) mod roster;
 pub(crate) mod signal;
 pub(crate) mod socket;
+pub(crate) mod tap;
 pub(crate) mod task;
 mod tree;
 pub(crate) mod user;
@@ -66,6 +68,7 @@ impl Drop for Services {
     fn drop(&mut self) {
         // SAFETY: `new` made the workers. With no queue and no tripwire left, nothing needs them.
         unsafe {
+            c::kevent_taps_exit();
             c::kevent_tripwires_exit();
             c::kevent_closers_exit();
         }

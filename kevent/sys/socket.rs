@@ -79,6 +79,12 @@ impl<'a> Socket<'a> {
         })
     }
 
+    /// Asks for a wake-up when more room is made, though there is some.
+    pub(crate) fn want_room(self) {
+        // SAFETY: Its file is open.
+        unsafe { c::kevent_socket_want_room(self.0.as_ptr()) }
+    }
+
     pub(crate) fn is_stream(self) -> bool {
         // SAFETY: Its file is open.
         unsafe { c::kevent_socket_is_stream(self.0.as_ptr()) }

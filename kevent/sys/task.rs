@@ -133,6 +133,14 @@ pub(crate) fn current_uid() -> u32 {
     unsafe { c::kevent_current_uid() }
 }
 
+/// The user and group as which the caller opens files, in the initial namespace.
+pub(crate) fn current_fs_ids() -> [u32; 2] {
+    let (mut uid, mut gid) = (0, 0);
+    // SAFETY: Both are valid for writes.
+    unsafe { c::kevent_current_fs_ids(&mut uid, &mut gid) };
+    [uid, gid]
+}
+
 /// A [`current_uid`] as the caller's user namespace sees it.
 pub(crate) fn uid_here(uid: u32) -> u32 {
     // SAFETY: No precondition.

@@ -29,6 +29,12 @@
 #define KEVENT_POOL			12
 #define KEVENT_RECV_POOLED		13
 #define KEVENT_SEND_ALL			14
+#define KEVENT_BYTES			15
+#define KEVENT_FILE			16
+#define KEVENT_LIFECYCLE		17
+#define KEVENT_SIGNAL_COUNT		18
+#define KEVENT_LATCH			19
+#define KEVENT_INTERVAL			20
 /* Types that other modules may register. */
 #define KEVENT_PROVIDER_FIRST		32
 #define KEVENT_PROVIDER_LAST		63
@@ -58,6 +64,9 @@
 #define KEVENT_REQ_MESSAGE_ANYONE	0x01000000
 #define KEVENT_REQ_SEND_QUIET		0x02000000
 #define KEVENT_REQ_TIMER_CLOCK_SET	0x04000000
+#define KEVENT_REQ_INTERVAL_KEEP	0x00000100
+#define KEVENT_REQ_LATCH_SET		0x00000200
+#define KEVENT_REQ_LATCH_RESET		0x00000400
 
 /* ukevent.ret_flags */
 #define KEVENT_RET_BROKEN		0x1
@@ -90,6 +99,30 @@
 #define KEVENT_INODE_OVERFLOW		0x4000
 /* Only in kevent_name.event: the name is a directory's. */
 #define KEVENT_INODE_ISDIR		0x40000000
+
+#define KEVENT_BYTES_READ		0x00001
+#define KEVENT_BYTES_WRITE		0x00004
+/* Only reported: the other end has gone; the count could not be had. */
+#define KEVENT_BYTES_END		0x00010
+#define KEVENT_BYTES_UNCOUNTED		0x20000
+
+#define KEVENT_FILE_UNLINKED		0x00001
+#define KEVENT_FILE_WRITTEN		0x00002
+#define KEVENT_FILE_EXTENDED		0x00004
+#define KEVENT_FILE_ATTRIB		0x00008
+#define KEVENT_FILE_LINKS		0x00010
+#define KEVENT_FILE_RENAMED		0x00020
+#define KEVENT_FILE_OPENED		0x00080
+#define KEVENT_FILE_CLOSED		0x00100
+#define KEVENT_FILE_CLOSED_WRITE	0x00200
+#define KEVENT_FILE_READ		0x00400
+/* States, not changes: the position is not the end; always. */
+#define KEVENT_FILE_UNREAD		0x10000
+#define KEVENT_FILE_ALWAYS		0x20000
+
+#define KEVENT_LIFECYCLE_EXIT		0x1
+#define KEVENT_LIFECYCLE_FORK		0x2
+#define KEVENT_LIFECYCLE_EXEC		0x4
 
 #define KEVENT_TIMER_FIRED		0x1
 #define KEVENT_TIMER_CLOCK_SET		0x2
@@ -265,6 +298,30 @@ struct kevent_send_args {
 	__aligned_u64 reserved[2];
 };
 
+/* BSD's struct kevent, as a 64-bit program has it. */
+struct kevent_kqueue_record {
+	__aligned_u64 ident;
+	__s16 filter;
+	__u16 flags;
+	__u32 fflags;
+	__s64 data;
+	__aligned_u64 udata;
+	__aligned_u64 ext[4];
+};
+
+/* ukevent.user of a watch that KEVENT_IOC_KQUEUE made is this, less the filter. */
+#define KEVENT_KQUEUE_USER		0x6b71756575650000ULL
+
+struct kevent_kqueue_args {
+	__aligned_u64 changes;		/* struct kevent_kqueue_record[nr_changes] */
+	__aligned_u64 events;		/* struct kevent_kqueue_record[max_nr] */
+	__aligned_u64 timeout;		/* struct __kernel_timespec, or 0 for none */
+	__u32 nr_changes;
+	__u32 max_nr;
+	__u32 flags;			/* none yet */
+	__u32 reserved[7];
+};
+
 /* All out. Fields that a later version adds read as 0 on this one. */
 struct kevent_info {
 	__u32 abi_version;
@@ -294,5 +351,6 @@ struct kevent_info {
 #define KEVENT_IOC_NAMES	_IOWR(KEVENT_IOC_MAGIC, 6, struct kevent_names_args)
 #define KEVENT_IOC_SEND		_IOW(KEVENT_IOC_MAGIC, 7, struct kevent_send_args)
 #define KEVENT_IOC_HANDLE	_IOW(KEVENT_IOC_MAGIC, 8, struct kevent_handle_args)
+#define KEVENT_IOC_KQUEUE	_IOW(KEVENT_IOC_MAGIC, 11, struct kevent_kqueue_args)
 
 #endif /* _UAPI_LINUX_KEVENT_H */

@@ -6,6 +6,7 @@ use super::interest::{fill_in, fill_in_from, Interest};
 use crate::{
     abi::*,
     queue::{Added, Node, Peeked, Relay, Request, Source, Table, Taken, Traits},
+    source::bytes,
     sys::{
         file::File,
         socket::{Socket, WeakSocket},
@@ -71,12 +72,15 @@ impl Direct {
         ))
     }
 
-    #[cold]
+    #[inline(never)]
     fn take_slowly(&self, event: &mut Record) -> Taken {
         let Some(file) = self.binding().file() else {
             self.watch().retire();
             return Taken::Stale;
         };
+        if event.kind == KEVENT_BYTES {
+            return bytes::take(self.watch(), &file, file.poll(self.mask()), event);
+        }
         fill_in_from(
             &file,
             Interest::ready_bits(self, self.watch(), &file),

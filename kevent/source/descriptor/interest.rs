@@ -5,7 +5,7 @@
 use crate::{
     abi::*,
     queue::{After, Relay, RingMode, Table, Taken, Watch},
-    source::socket,
+    source::{bytes, socket},
     sys::{cell::SetUnder, file::File, wait::poll},
 };
 use core::sync::atomic::{fence, Ordering};
@@ -30,7 +30,7 @@ impl Interest {
         } else {
             0
         };
-        let detailed = socket::needs_detail(record);
+        let detailed = socket::needs_detail(record) || record.kind == KEVENT_BYTES;
         let edge = record.has(KEVENT_REQ_ET | KEVENT_REQ_ONESHOT | KEVENT_REQ_DISPATCH);
         Self {
             mask: SetUnder::new(record.event & poll::READINESS | accept | poll::ERR | poll::HUP),
@@ -58,14 +58,14 @@ impl Interest {
     #[inline(always)]
     pub(super) fn reconfigure(&self, table: &Table, watch: &Watch, record: &Record) -> Result {
         if !watch.has_settings_of(record) {
-            self.set(table, record);
+            self.set(table, watch.kind(), record);
         }
         watch.configure(table, record)
     }
 
     #[inline(never)]
-    fn set(&self, table: &Table, record: &Record) {
-        let new = Self::new(record);
+    fn set(&self, table: &Table, kind: u32, record: &Record) {
+        let new = Self::new(&Record { kind, ..*record });
         self.mask.set(table, new.mask.get());
         self.checked.set(table, new.checked.get());
         self.detailed.set(table, new.detailed.get());
@@ -78,10 +78,11 @@ impl Interest {
     #[inline(always)]
     pub(super) fn reported(&self, watch: &Watch, file: &File, polled: u32) -> u32 {
         let bits = polled & self.mask();
-        if self.detailed.get() {
-            return socket::refine(watch, file, bits);
+        match self.detailed.get() {
+            false => bits,
+            true if watch.kind() == KEVENT_BYTES => bytes::measure(watch, file, polled).0,
+            true => socket::refine(watch, file, bits),
         }
-        bits
     }
 
     pub(super) fn ready_bits(&self, watch: &Watch, file: &File) -> u32 {

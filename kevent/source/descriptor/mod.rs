@@ -17,6 +17,8 @@ mod shared;
 mod subscribers;
 mod turns;
 
+pub(super) use self::subscribers::{subscribe, Subscription};
+
 use crate::{
     abi::*,
     queue::{Added, Queue, Request},

@@ -115,7 +115,12 @@ impl Source for Nested {
     fn take(&self, _table: &Table, event: &mut Record) -> Taken {
         match self.look(0) {
             Readable::Yes(top) if self.inherit(top, Relay::NOW) => Taken::Again,
-            Readable::Yes(_) => fill_in(self.bits(), event),
+            Readable::Yes(_) => {
+                if event.kind == KEVENT_BYTES {
+                    event.ret_data[0] = self.inner().pending().max(1);
+                }
+                fill_in(self.bits(), event)
+            }
             Readable::ForOthers if self.news.swap(false, SeqCst) => Taken::Foreign,
             Readable::ForOthers => Taken::StillForeign,
             Readable::No => Taken::Stale,

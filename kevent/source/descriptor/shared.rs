@@ -10,6 +10,7 @@ use super::{
 use crate::{
     abi::*,
     queue::{Added, Node, Peeked, Relay, Request, Source, Table, Taken, Traits},
+    source::bytes,
     sys::{
         anchor::Listener,
         cell::{SetUnder, Under, Unguarded},
@@ -21,7 +22,7 @@ use crate::{
 use core::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use kernel::prelude::*;
 
-pub(super) struct Shared {
+pub(crate) struct Shared {
     pub(super) interest: Interest,
     pub(super) takes_turns: SetUnder<Turns, bool>,
     /// It was given a turn that no delivery has looked at yet.
@@ -169,7 +170,13 @@ impl Subscriber {
             self.taken.set(table, self.latched.swap(0, SeqCst));
             polled |= self.taken.get(table);
         }
-        fill_in_from(file, self.share_of(file, polled, turn), event)
+        if event.kind != KEVENT_BYTES {
+            fill_in_from(file, self.share_of(file, polled, turn), event)
+        } else if turn || !self.takes_turns.get() || self.share_of(file, polled, turn) != 0 {
+            bytes::take(self.watch(), file, polled, event)
+        } else {
+            Taken::Stale
+        }
     }
 }
 

@@ -28,10 +28,10 @@ use kernel::{bindings, prelude::*, sync::Arc};
 const MAX_PROMPT_WATCHES: u32 = 32;
 
 /// One watch's share in the subscribers of a file.
-pub(super) type Subscription = Anchor<Deferred<Subscribers>>;
+pub(crate) type Subscription = Anchor<Deferred<Subscribers>>;
 
 #[pin_data]
-pub(super) struct Subscribers {
+pub(crate) struct Subscribers {
     #[pin]
     pub(super) all: Roster<Subscription>,
     pub(super) count: SetUnder<Turns, u32>,
@@ -55,7 +55,7 @@ impl Club for Subscription {
     }
 }
 
-pub(super) fn subscribe(file: &File) -> Result<Subscription> {
+pub(crate) fn subscribe(file: &File) -> Result<Subscription> {
     Anchor::of(file, |sort| Deferred::new(Subscribers::new(file, sort)))
 }
 

@@ -21,7 +21,7 @@ pub(super) const PLAIN: Row = Row::Main;
 pub(super) const TAKERS: Row = Row::Other;
 
 #[derive(Default)]
-pub(super) struct Turns {
+pub(crate) struct Turns {
     takers: u32,
     /// The address of the level watch that answers for `claimed` while those bits stay ready.
     claimant: usize,

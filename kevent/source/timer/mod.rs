@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `KEVENT_TIMER`.
+//! `KEVENT_TIMER` and `KEVENT_INTERVAL`.
 //!
 //! A timer that has fired stays off until its event is delivered, and the expirations in between
 //! are worked out then. So no period costs more interrupts than the reader takes events.
@@ -25,6 +25,16 @@ pub(crate) const KIND: Kind = Kind {
     events: KEVENT_TIMER_FIRED | KEVENT_TIMER_CLOCK_SET,
     flags: schedule::FLAGS,
     maker: Maker::Named(|request| install(request, Schedule::of(request.record)?, None)),
+};
+
+/// The same timer, with one time for both delay and period, and a MODIFY that can leave it running.
+pub(crate) const INTERVAL: Kind = Kind {
+    events: KEVENT_TIMER_FIRED,
+    flags: KEVENT_REQ_TIMER_ABS
+        | KEVENT_REQ_TIMER_BOOTTIME
+        | KEVENT_REQ_TIMER_REALTIME
+        | KEVENT_REQ_INTERVAL_KEEP,
+    maker: KIND.maker,
 };
 
 const MILLISECOND: i64 = 1_000_000;
@@ -91,7 +101,31 @@ impl Timer {
     fn period(&self) -> u64 {
         let watch = self.watch();
         let times = schedule::times(watch.id(), watch.ext(), watch.has(KEVENT_REQ_TIMER_ABS));
-        times.map_or(0, |[_, period]| period)
+        times.map_or(0, |[first, period]| match watch.kind() {
+            KEVENT_TIMER => period,
+            _ if watch.has(KEVENT_REQ_TIMER_ABS | KEVENT_REQ_ONESHOT) => 0,
+            _ => first,
+        })
+    }
+
+    /// A MODIFY that keeps the deadline and the expirations.
+    #[inline(never)]
+    fn carry_on(&self, table: &Table, record: &Record) -> Result<u32> {
+        let watch = self.watch();
+        let differs = |flag: &u32| record.has(*flag) != watch.has(*flag);
+        let clock = [
+            KEVENT_REQ_TIMER_ABS,
+            KEVENT_REQ_TIMER_BOOTTIME,
+            KEVENT_REQ_TIMER_REALTIME,
+        ];
+        if record.ext[0] != watch.ext()[0] || clock.iter().any(differs) {
+            return Err(EINVAL);
+        }
+        self.cancel();
+        // An expiration that has not been counted has left its deadline in the past.
+        self.notes().store(0, Ordering::Relaxed);
+        watch.configure(table, record)?;
+        Ok(self.begin(self.deadline().get() <= self.clocks().1.now()))
     }
 
     /// Starts the timer, which is new or cancelled, and returns the ready bits.
@@ -164,6 +198,9 @@ impl Expire for Timer {
 
 impl Source for Timer {
     fn modify(&self, table: &Table, record: &Record) -> Result<u32> {
+        if record.has(KEVENT_REQ_INTERVAL_KEEP) {
+            return self.carry_on(table, record);
+        }
         let schedule = Schedule::of(record)?;
         Self::prepare(table, record.has(KEVENT_REQ_TIMER_CLOCK_SET))?;
         self.cancel();

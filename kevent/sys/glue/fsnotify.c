@@ -27,7 +27,7 @@ struct kevent_mark {
 	void *owner;
 };
 
-static struct fsnotify_group *groups[2];
+static struct fsnotify_group *groups[3];
 static atomic_t live_marks;
 
 static struct kevent_mark *ours(struct fsnotify_mark *mark)
@@ -86,17 +86,25 @@ static const struct fsnotify_ops group_ops[] = {
 		.handle_event = on_close,
 		.free_mark = on_free,
 	},
+	[KEVENT_SCOPE_FILE] = {
+		.handle_inode_event = on_change,
+		.free_mark = on_free,
+	},
 };
 
 int kevent_marks_init(void)
 {
-	groups[0] = fsnotify_alloc_group(&group_ops[0], 0);
-	if (IS_ERR(groups[0]))
-		return PTR_ERR(groups[0]);
-	groups[1] = fsnotify_alloc_group(&group_ops[1], 0);
-	if (IS_ERR(groups[1]))
-		fsnotify_put_group(groups[0]);
-	return PTR_ERR_OR_ZERO(groups[1]);
+	for (int i = 0; i < ARRAY_SIZE(groups); i++) {
+		struct fsnotify_group *group = fsnotify_alloc_group(&group_ops[i], 0);
+
+		if (IS_ERR(group)) {
+			while (i--)
+				fsnotify_put_group(groups[i]);
+			return PTR_ERR(group);
+		}
+		groups[i] = group;
+	}
+	return 0;
 }
 
 void kevent_marks_exit(void)
@@ -105,20 +113,20 @@ void kevent_marks_exit(void)
 	while (atomic_read(&live_marks))
 		msleep(20);
 	fsnotify_wait_marks_destroyed();
-	fsnotify_put_group(groups[0]);
-	fsnotify_put_group(groups[1]);
+	for (int i = 0; i < ARRAY_SIZE(groups); i++)
+		fsnotify_put_group(groups[i]);
 }
 
 static void *object(enum kevent_scope scope, struct file *file)
 {
 	struct dentry *dentry = file->f_path.dentry;
 
-	return scope == KEVENT_SCOPE_INODE ? (void *)d_inode(dentry) : dentry->d_sb;
+	return scope != KEVENT_SCOPE_CLOSES ? (void *)d_inode(dentry) : dentry->d_sb;
 }
 
 static unsigned int object_type(enum kevent_scope scope)
 {
-	return scope == KEVENT_SCOPE_INODE ? FSNOTIFY_OBJ_TYPE_INODE : FSNOTIFY_OBJ_TYPE_SB;
+	return scope != KEVENT_SCOPE_CLOSES ? FSNOTIFY_OBJ_TYPE_INODE : FSNOTIFY_OBJ_TYPE_SB;
 }
 
 struct kevent_mark *kevent_mark_find(enum kevent_scope scope, struct file *file)

@@ -41,6 +41,7 @@ enum kevent_ioctl {
 	KEVENT_CMD_NAMES	= KEVENT_IOC_NAMES,
 	KEVENT_CMD_SEND		= KEVENT_IOC_SEND,
 	KEVENT_CMD_HANDLE	= KEVENT_IOC_HANDLE,
+	KEVENT_CMD_KQUEUE	= KEVENT_IOC_KQUEUE,
 };
 
 /* core.c */
@@ -105,6 +106,43 @@ struct file *kevent_master_file(struct tty_struct *tty);
 struct cdev *kevent_cdev_add(const void *fops, int minor);
 void kevent_cdev_del(struct cdev *cdev);
 
+/* gauge.c */
+struct kevent_gauge {
+	s32 count;	/* bytes to read or room to write, or -1 if there is no telling */
+	u32 error;	/* the socket's */
+	u32 low_water;	/* the socket's own, where its poll ignores that */
+	bool ended;	/* the socket is shut in this direction */
+	bool unused;	/* a stream socket that has never been connected */
+	bool listens;
+	bool socket;
+};
+
+struct kevent_stat {
+	s64 size;
+	s64 position;
+	u32 links;
+};
+
+void kevent_file_gauge(struct file *file, bool write, struct kevent_gauge *gauge);
+void kevent_socket_want_room(struct socket *sock);
+int kevent_file_ask_count(struct file *file, u32 __user *to);
+void kevent_file_stat(struct file *file, struct kevent_stat *stat);
+int kevent_file_may_read(struct file *file);
+struct file *kevent_file_parent(struct file *file);
+
+/* tap.c */
+enum kevent_tap_key {
+	KEVENT_TAP_FORK = 1 << 20,
+	KEVENT_TAP_EXEC = 1 << 21,
+};
+
+struct kevent_tap;
+
+struct kevent_tap *kevent_tap_get(struct pid *pid, int sig, u32 max_users);
+void kevent_tap_put(struct kevent_tap *tap);
+struct wait_queue_head *kevent_tap_wait(struct kevent_tap *tap);
+void kevent_taps_exit(void);
+
 /* tripwire.c; kevent_rs_tripped() is Rust's. */
 struct file_lock *kevent_tripwire_new(struct file *file);
 void kevent_tripwire_free(struct file_lock *wire);
@@ -140,6 +178,7 @@ u64 kevent_socket_number(struct socket *sock);
 enum kevent_scope {
 	KEVENT_SCOPE_INODE,	/* changes to the file's inode */
 	KEVENT_SCOPE_CLOSES,	/* last closes on the file's superblock */
+	KEVENT_SCOPE_FILE,	/* the file's inode, without a directory's children */
 };
 
 struct kevent_fs_event {
@@ -210,6 +249,9 @@ struct pid *kevent_pid_get(struct pid *pid);
 struct pid *kevent_pid_process(struct pid *pid, bool *thread_lives);
 bool kevent_pid_is_process(struct pid *pid);
 bool kevent_pid_is_child(struct pid *pid);
+bool kevent_pid_belongs_to(struct pid *pid, u32 uid, u32 gid, bool even_undumpable);
+bool kevent_pid_is_in_reach(struct pid *pid);
+void kevent_current_fs_ids(u32 *uid, u32 *gid);
 bool kevent_pid_exited(struct pid *pid, int *status);
 struct wait_queue_head *kevent_pid_wait(struct pid *pid);
 u32 kevent_current_uid(void);

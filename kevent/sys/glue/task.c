@@ -4,6 +4,7 @@
 #include <linux/cred.h>
 #include <linux/hrtimer.h>
 #include <linux/pid.h>
+#include <linux/sched/exec_state.h>
 #include <linux/sched/signal.h>
 #include <linux/security.h>
 
@@ -148,6 +149,45 @@ bool kevent_pid_is_child(struct pid *pid)
 	task = pid_task(pid, PIDTYPE_PID);
 	return task && pid_alive(task) &&
 	       same_thread_group(rcu_dereference(task->real_parent), current);
+}
+
+bool kevent_pid_belongs_to(struct pid *pid, u32 uid, u32 gid, bool even_undumpable)
+{
+	struct task_struct *task;
+	const struct cred *cred;
+
+	guard(rcu)();
+	task = pid_task(pid, PIDTYPE_PID);
+	if (!task)
+		return false;
+	cred = __task_cred(task);
+	return __kuid_val(cred->uid) == uid && uid_eq(cred->euid, cred->uid) &&
+	       uid_eq(cred->suid, cred->uid) &&
+	       __kgid_val(cred->gid) == gid && gid_eq(cred->egid, cred->gid) &&
+	       gid_eq(cred->sgid, cred->gid) &&
+	       (even_undumpable ||
+		READ_ONCE(rcu_dereference(task->exec_state)->dumpable) == TASK_DUMPABLE_OWNER);
+}
+
+/* Whether the caller has CAP_SYS_PTRACE over the process and over the program that it runs. */
+bool kevent_pid_is_in_reach(struct pid *pid)
+{
+	struct task_exec_state *state;
+	struct task_struct *task;
+
+	guard(rcu)();
+	task = pid_task(pid, PIDTYPE_PID);
+	if (!task || !ns_capable_noaudit(__task_cred(task)->user_ns, CAP_SYS_PTRACE))
+		return false;
+	state = rcu_dereference(task->exec_state);
+	return READ_ONCE(state->dumpable) == TASK_DUMPABLE_OWNER ||
+	       ns_capable_noaudit(state->user_ns, CAP_SYS_PTRACE);
+}
+
+void kevent_current_fs_ids(u32 *uid, u32 *gid)
+{
+	*uid = __kuid_val(current_fsuid());
+	*gid = __kgid_val(current_fsgid());
 }
 
 /* @status is left alone if the process has been reaped. */

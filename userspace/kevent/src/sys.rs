@@ -112,6 +112,42 @@ pub const KEVENT_FD_NONBLOCK: u32 = 0x2;
 pub const KEVENT_NAMES_OVERFLOW: u32 = 0x1;
 pub const KEVENT_NAMES_MORE: u32 = 0x2;
 
+pub const KEVENT_BYTES: u32 = 15;
+pub const KEVENT_FILE: u32 = 16;
+pub const KEVENT_LIFECYCLE: u32 = 17;
+pub const KEVENT_SIGNAL_COUNT: u32 = 18;
+pub const KEVENT_LATCH: u32 = 19;
+pub const KEVENT_INTERVAL: u32 = 20;
+
+pub const KEVENT_REQ_INTERVAL_KEEP: u32 = 0x0000_0100;
+pub const KEVENT_REQ_LATCH_SET: u32 = 0x0000_0200;
+pub const KEVENT_REQ_LATCH_RESET: u32 = 0x0000_0400;
+
+pub const KEVENT_BYTES_READ: u32 = 0x00001;
+pub const KEVENT_BYTES_WRITE: u32 = 0x00004;
+pub const KEVENT_BYTES_END: u32 = 0x00010;
+pub const KEVENT_BYTES_UNCOUNTED: u32 = 0x20000;
+
+pub const KEVENT_FILE_UNLINKED: u32 = 0x00001;
+pub const KEVENT_FILE_WRITTEN: u32 = 0x00002;
+pub const KEVENT_FILE_EXTENDED: u32 = 0x00004;
+pub const KEVENT_FILE_ATTRIB: u32 = 0x00008;
+pub const KEVENT_FILE_LINKS: u32 = 0x00010;
+pub const KEVENT_FILE_RENAMED: u32 = 0x00020;
+pub const KEVENT_FILE_OPENED: u32 = 0x00080;
+pub const KEVENT_FILE_CLOSED: u32 = 0x00100;
+pub const KEVENT_FILE_CLOSED_WRITE: u32 = 0x00200;
+pub const KEVENT_FILE_READ: u32 = 0x00400;
+pub const KEVENT_FILE_UNREAD: u32 = 0x10000;
+pub const KEVENT_FILE_ALWAYS: u32 = 0x20000;
+
+pub const KEVENT_LIFECYCLE_EXIT: u32 = 0x1;
+pub const KEVENT_LIFECYCLE_FORK: u32 = 0x2;
+pub const KEVENT_LIFECYCLE_EXEC: u32 = 0x4;
+
+pub const KEVENT_KQUEUE_USER: u64 = 0x6b71_7565_7565_0000;
+pub const KEVENT_IOC_KQUEUE: libc::Ioctl = libc::_IOW::<kevent_kqueue_args>(KEVENT_IOC_MAGIC, 11);
+
 pub const KEVENT_IOC_MAGIC: u32 = 0xE9;
 
 pub const KEVENT_IOC_INFO: libc::Ioctl = libc::_IOR::<kevent_info>(KEVENT_IOC_MAGIC, 0);
@@ -293,6 +329,30 @@ pub struct kevent_send_args {
     pub flags: u32,
     pub messages: u64,
     pub reserved: [u64; 2],
+}
+
+#[repr(C, align(8))]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct kevent_kqueue_record {
+    pub ident: u64,
+    pub filter: i16,
+    pub flags: u16,
+    pub fflags: u32,
+    pub data: i64,
+    pub udata: u64,
+    pub ext: [u64; 4],
+}
+
+#[repr(C, align(8))]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct kevent_kqueue_args {
+    pub changes: u64,
+    pub events: u64,
+    pub timeout: u64,
+    pub nr_changes: u32,
+    pub max_nr: u32,
+    pub flags: u32,
+    pub reserved: [u32; 7],
 }
 
 #[repr(C, align(8))]
