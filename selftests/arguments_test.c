@@ -211,8 +211,8 @@ TEST(info)
 	memset(&info, 0xff, sizeof(info));
 	ASSERT_EQ(0, ioctl(queue_open(), KEVENT_IOC_INFO, &info));
 	EXPECT_EQ(KEVENT_ABI_VERSION, info.abi_version);
-	EXPECT_EQ(0x07ff003f, info.req_flags);
-	EXPECT_EQ((2U << KEVENT_SEND_ALL) - 2, (uint32_t)info.types);
+	EXPECT_EQ(0x07ff073f, info.req_flags);
+	EXPECT_EQ((2U << KEVENT_INTERVAL) - 2, (uint32_t)info.types);
 	EXPECT_EQ(WAIT_FLAGS | KEVENT_WAIT_EPOLL, info.wait_flags);
 	EXPECT_EQ(KEVENT_RING_EAGER, info.ring_flags);
 	EXPECT_EQ(parameter("max_user_watches"), info.max_user_watches);

@@ -54,7 +54,10 @@ fn measure_inline(watch: &Watch, file: &File, polled: u32) -> (u32, [u32; 2]) {
         return (0, [0; 2]);
     }
     let mut gauge = file.gauge(write);
-    let low_water = watch.ext()[0].max(gauge.low_water.into());
+    let low_water = match watch.ext()[0] {
+        0 => gauge.low_water.into(),
+        own => own,
+    };
     let is_short = |count: i32| u64::try_from(count).is_ok_and(|count| count < low_water);
     if polled & (poll::ERR | poll::HUP) != 0 || gauge.ended {
         if gauge.unused {

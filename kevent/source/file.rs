@@ -154,9 +154,11 @@ fn add(request: &Request<'_>, file: &File) -> Result<Added> {
 
 fn install(request: &Request<'_>, file: &File, gathered: u32) -> Result<Added> {
     let is_directory = file.format() == bindings::S_IFDIR;
-    let parent = is_directory.then(|| file.parent()).transpose()?;
-    let seat = |file| Mark::on(file).map(|mark| Member::new(Seat(mark)));
-    let seats = (seat(file)?, seat(parent.as_deref().unwrap_or(file))?);
+    let seat = |file: &File| Mark::on(file).map(|mark| Member::new(Seat(mark)));
+    let seats = match is_directory {
+        true => (seat(file)?, file.with_parent(seat)?),
+        false => (seat(file)?, seat(file)?),
+    };
     let open = OpenFile {
         file: subscribe(file)?,
         gathered: AtomicU32::new(gathered),

@@ -64,6 +64,14 @@ static int on_close(struct fsnotify_group *group, u32 mask, const void *data, in
 	return 0;
 }
 
+/* Only a handler of this kind gets FS_RENAME for just the moves within one directory. */
+static int on_file_change(struct fsnotify_mark *mark, u32 mask, struct inode *inode,
+			  struct inode *dir, const struct qstr *name, u32 cookie)
+{
+	ours(mark)->ops->event(ours(mark)->owner, &(struct kevent_fs_event) { .mask = mask });
+	return 0;
+}
+
 static void on_detach(struct fsnotify_mark *mark, struct fsnotify_group *group)
 {
 	ours(mark)->ops->detached(ours(mark)->owner);
@@ -87,7 +95,7 @@ static const struct fsnotify_ops group_ops[] = {
 		.free_mark = on_free,
 	},
 	[KEVENT_SCOPE_FILE] = {
-		.handle_inode_event = on_change,
+		.handle_inode_event = on_file_change,
 		.free_mark = on_free,
 	},
 };

@@ -2,6 +2,7 @@
 /* How much a file has to be read, and how much it would take. */
 
 #include <asm/ioctls.h>
+#include <linux/file.h>
 #include <linux/fs.h>
 #include <linux/major.h>
 #include <linux/pipe_fs_i.h>
@@ -148,4 +149,9 @@ struct file *kevent_file_parent(struct file *file)
 
 	dput(path.dentry);
 	return parent;
+}
+
+void kevent_file_put_now(struct file *file)
+{
+	__fput_sync(file);
 }

@@ -129,6 +129,7 @@ int kevent_file_ask_count(struct file *file, u32 __user *to);
 void kevent_file_stat(struct file *file, struct kevent_stat *stat);
 int kevent_file_may_read(struct file *file);
 struct file *kevent_file_parent(struct file *file);
+void kevent_file_put_now(struct file *file);
 
 /* tap.c */
 enum kevent_tap_key {

@@ -4,7 +4,7 @@
 use anyhow::Result;
 
 use crate::api::Trigger::{Edge, Level, Rearm};
-use crate::api::{EagerQueue, Epoll, PerApi, Queue, Uring};
+use crate::api::{EagerQueue, Epoll, Kqueue, PerApi, Queue, Uring};
 use crate::workload::{
     Workload, churn, echo, empty, events, open, pingpong, pipe, post, redis, timer,
 };
@@ -239,6 +239,23 @@ pub const ROWS: &[Row] = &[
         target: Target::Instructions(30.0),
         bare: None,
         setup: all(empty::kevent, empty::epoll, empty::io_uring),
+    },
+    Row {
+        key: "kqueue_edge",
+        title: "kqueue: socket event with its count",
+        target: Target::Epoll(1.40),
+        bare: Some(Bare::Unix),
+        setup: with_epoll(
+            || events::watched::<Kqueue>(Edge, FEW),
+            || events::watched::<Epoll>(Edge, FEW),
+        ),
+    },
+    Row {
+        key: "kqueue_timer",
+        title: "kqueue: add + delete a timer",
+        target: Target::Row(1.30, "timer"),
+        bare: None,
+        setup: PerApi::new(Some(timer::replace::<timer::Kevents>), None, None),
     },
     Row {
         key: "edge_100k",

@@ -17,6 +17,12 @@ const TYPES: Table = &[
     (KEVENT_RECV, "recv"),
     (KEVENT_SEND, "send"),
     (KEVENT_HANDLE, "handle"),
+    (KEVENT_BYTES, "bytes"),
+    (KEVENT_FILE, "file"),
+    (KEVENT_LIFECYCLE, "lifecycle"),
+    (KEVENT_SIGNAL_COUNT, "signal_count"),
+    (KEVENT_LATCH, "latch"),
+    (KEVENT_INTERVAL, "interval"),
 ];
 
 pub const REQUEST_FLAGS: Table = &[
@@ -37,6 +43,9 @@ pub const REQUEST_FLAGS: Table = &[
     (KEVENT_REQ_MESSAGE_ANYONE, "message_anyone"),
     (KEVENT_REQ_SEND_QUIET, "send_quiet"),
     (KEVENT_REQ_TIMER_CLOCK_SET, "timer_clock_set"),
+    (KEVENT_REQ_INTERVAL_KEEP, "interval_keep"),
+    (KEVENT_REQ_LATCH_SET, "latch_set"),
+    (KEVENT_REQ_LATCH_RESET, "latch_reset"),
 ];
 
 pub const WAIT_FLAGS: Table = &[

@@ -92,6 +92,49 @@ pub enum Kind {
     Failed(io::Error),
     /// An event of a watch from the [`raw`] layer that has no typed form.
     Raw(ukevent),
+    /// From [`Watch::bytes_to_read`](crate::Watch::bytes_to_read) or
+    /// [`Watch::room_to_write`](crate::Watch::room_to_write).
+    #[non_exhaustive]
+    Bytes {
+        /// The bytes, room or waiting connections, if the file tells.
+        count: Option<u32>,
+        /// This direction has ended.
+        end: bool,
+        /// The socket's error, which stays for the next call on it.
+        error: Option<io::Error>,
+    },
+    /// From [`Watch::file`](crate::Watch::file).
+    #[non_exhaustive]
+    File {
+        /// The changes, and the states that hold.
+        events: crate::FileEvents,
+        /// The size less the position, if `events` has a state.
+        unread: i64,
+    },
+    /// From [`Watch::lifecycle`](crate::Watch::lifecycle).
+    #[non_exhaustive]
+    Lifecycle {
+        /// The process.
+        pid: u32,
+        /// What it has done since the last event.
+        events: crate::LifecycleEvents,
+        /// How it exited, if the watcher may know.
+        status: Option<ExitStatus>,
+    },
+    /// From [`Watch::signal_count`](crate::Watch::signal_count).
+    #[non_exhaustive]
+    SignalCount {
+        /// Which signal.
+        number: std::ffi::c_int,
+        /// How often it was sent since the last event.
+        count: u64,
+    },
+    /// From [`Watch::latch`](crate::Watch::latch).
+    #[non_exhaustive]
+    Latch {
+        /// The watch's bits.
+        bits: u32,
+    },
 }
 
 impl Kind {
@@ -109,7 +152,7 @@ impl Kind {
                 count: (event.req_flags & KEVENT_REQ_SOCKET_COUNT != 0).then_some(first),
             },
             KEVENT_POLL => Self::Poll(PollEvents::from_bits_retain(bits)),
-            KEVENT_TIMER => Self::Timer {
+            KEVENT_TIMER | KEVENT_INTERVAL => Self::Timer {
                 expirations: second,
                 clock_ms: first,
                 clock_set: bits & KEVENT_TIMER_CLOCK_SET != 0,
@@ -135,7 +178,7 @@ impl Kind {
             }),
             KEVENT_HANDLE => Self::HandleClosed,
             KEVENT_PROVIDER_FIRST..=KEVENT_PROVIDER_LAST => Self::Provider { bits, data },
-            _ => Self::Raw(*event),
+            _ => crate::watch::filters::decode(event),
         }
     }
 }
@@ -160,6 +203,7 @@ impl Fate {
                 return Self::ToRemove;
             }
             KEVENT_INODE => event.event & (KEVENT_INODE_DELETE_SELF | KEVENT_INODE_UNMOUNT) != 0,
+            KEVENT_LIFECYCLE => event.event & KEVENT_LIFECYCLE_EXIT != 0,
             KEVENT_HANDLE => true,
             KEVENT_PROVIDER_FIRST..=KEVENT_PROVIDER_LAST => {
                 event.ret_flags & KEVENT_RET_BROKEN != 0

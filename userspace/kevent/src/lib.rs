@@ -114,6 +114,7 @@ pub use signal::{Signal, block_signals};
 pub use stream::EventStream;
 pub use timer::Timer;
 pub use waiter::Waiter;
+pub use watch::filters::{FileEvents, LifecycleEvents};
 pub use watch::{Readiness, Watch, WatchId};
 
 /// The error for a request that the crate refuses without asking the kernel.

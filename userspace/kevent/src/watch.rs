@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 //! What to watch, and the name of a watch that was added.
 
+pub(crate) mod filters;
+
 use std::ffi::c_int;
 use std::marker::PhantomData;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
@@ -304,7 +306,7 @@ impl WatchId {
     pub(crate) fn descriptor(self) -> Option<u32> {
         matches!(
             self.type_,
-            KEVENT_SOCKET | KEVENT_POLL | KEVENT_RECV | KEVENT_SEND
+            KEVENT_SOCKET | KEVENT_POLL | KEVENT_RECV | KEVENT_SEND | KEVENT_BYTES | KEVENT_FILE
         )
         .then_some(self.id.raw[0])
     }

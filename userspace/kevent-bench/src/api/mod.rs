@@ -2,6 +2,7 @@
 //! The three interfaces, each used in the cheapest way that it allows.
 
 mod epoll;
+mod kqueue;
 mod queue;
 mod uring;
 
@@ -12,6 +13,7 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 pub use epoll::Epoll;
+pub use kqueue::Kqueue;
 pub use queue::{EagerQueue, Queue, record};
 pub use uring::Uring;
 

@@ -28,7 +28,7 @@ pub fn manual(page: &str, results: &Results) -> Result<String> {
 /// A list of what the README's table has no columns for.
 fn headlines(results: &Results) -> String {
     let growth = measured(results)
-        .filter(|(row, _)| matches!(row.target, Target::Row(..)))
+        .filter(|(row, _)| matches!(row.target, Target::Row(..)) && row.key.ends_with("_100k"))
         .filter_map(|(row, _)| Some(ratio(results, row)?.value))
         .reduce(f64::max)
         .map(|most| {

@@ -15,7 +15,7 @@ use io_uring::types::Timespec;
 use kevent::sys::*;
 
 use super::{BATCH, Workload};
-use crate::api::{Epoll, Queue, Trigger, Uring, Watcher, record};
+use crate::api::{Epoll, Kqueue, Queue, Trigger, Uring, Watcher, record};
 use crate::os::{self, check};
 
 const ARMED: u64 = 1_000;
@@ -98,6 +98,57 @@ impl Timers for Watches {
 
     fn restart(&mut self, timers: Range<u64>) -> Result<()> {
         let end = self.list(0, KEVENT_CTL_MODIFY, timers.map(|timer| timer % ARMED));
+        self.apply(end)
+    }
+}
+
+/// The kqueue library: one change list for each batch, and a look for events, as above.
+pub struct Kevents {
+    queue: Kqueue,
+    changes: [kevent_kqueue_record; 2 * BATCH],
+}
+
+impl Kevents {
+    const ARM: u16 = Kqueue::EV_ADD | Kqueue::EV_ONESHOT;
+
+    fn list(&mut self, at: usize, flags: u16, timers: impl Iterator<Item = u64>) -> usize {
+        let changes = self.changes[at..].iter_mut().zip(timers);
+        changes.fold(at, |end, (change, timer)| {
+            (change.flags, change.ident) = (flags, timer);
+            end + 1
+        })
+    }
+
+    fn apply(&mut self, count: usize) -> Result<()> {
+        let (tv_sec, tv_nsec) = (0, 0);
+        let now = libc::timespec { tv_sec, tv_nsec };
+        let events = self.queue.call(&self.changes[..count], 1, Some(&now))?;
+        ensure!(events.is_empty(), "a timer fired or a change failed");
+        Ok(())
+    }
+}
+
+impl Timers for Kevents {
+    fn new() -> Result<Self> {
+        let timer = kevent_kqueue_record {
+            filter: Kqueue::EVFILT_TIMER,
+            data: DELAY.as_millis() as i64,
+            ..Default::default()
+        };
+        Ok(Self {
+            queue: Kqueue::new(Trigger::Edge)?,
+            changes: [timer; 2 * BATCH],
+        })
+    }
+
+    fn replace(&mut self, new: Range<u64>, old: Range<u64>) -> Result<()> {
+        let end = self.list(0, Self::ARM, new);
+        let end = self.list(end, Kqueue::EV_DELETE, old);
+        self.apply(end)
+    }
+
+    fn restart(&mut self, timers: Range<u64>) -> Result<()> {
+        let end = self.list(0, Self::ARM, timers.map(|timer| timer % ARMED));
         self.apply(end)
     }
 }

@@ -38,6 +38,7 @@ const ACTIONS: &[(usize, Action)] = &[
     (2, calls::chain),
     (8, calls::write),
     (32, calls::get_events),
+    (30, super::kqueue::call),
     (14, calls::wait),
     (7, calls::read),
     (3, uring::transfer),

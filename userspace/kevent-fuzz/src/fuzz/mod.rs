@@ -19,6 +19,7 @@ mod executor;
 mod files;
 mod injection;
 mod kernel;
+mod kqueue;
 mod lane;
 mod program;
 mod records;

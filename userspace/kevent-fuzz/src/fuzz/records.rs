@@ -25,6 +25,12 @@ const TYPES: &[(usize, u32)] = &[
     (4, KEVENT_SEND),
     (3, sample::TYPE),
     (1, KEVENT_HANDLE),
+    (4, KEVENT_BYTES),
+    (3, KEVENT_FILE),
+    (2, KEVENT_LIFECYCLE),
+    (2, KEVENT_SIGNAL_COUNT),
+    (1, KEVENT_LATCH),
+    (2, KEVENT_INTERVAL),
 ];
 
 const MODES: [u32; 8] = [
@@ -98,13 +104,13 @@ fn id(lane: &Lane<'_>, type_: u32, dice: &mut Dice) -> kevent_id {
     let files = &lane.world.files;
     kevent_id::new(match type_ {
         KEVENT_SOCKET | KEVENT_RECV | KEVENT_SEND => files.pick(SOCKETS, dice) as u32,
-        KEVENT_POLL => {
+        KEVENT_POLL | KEVENT_BYTES => {
             let handle = files::HANDLE..files::HANDLE + 1;
             let pollable = SOCKETS.start..INODES.start;
             let slots = dice.pick(&[&pollable, &pollable, &ALL, &QUEUES, &EPOLLS, &handle]);
             files.pick(slots.clone(), dice) as u32
         }
-        KEVENT_INODE => files.pick(INODES, dice) as u32,
+        KEVENT_INODE | KEVENT_FILE => files.pick(INODES, dice) as u32,
         KEVENT_TIMER => {
             let seconds = dice.mostly(0, 6, &[1, u32::MAX]);
             let nanoseconds = dice.pick(&[0, 1, 60_000, 700_000, 4_000_000, 1_000_000_000]);
@@ -112,11 +118,11 @@ fn id(lane: &Lane<'_>, type_: u32, dice: &mut Dice) -> kevent_id {
                 raw: [seconds, nanoseconds],
             };
         }
-        KEVENT_SIGNAL => {
+        KEVENT_SIGNAL | KEVENT_SIGNAL_COUNT => {
             let signal = dice.pick(&SIGNALS);
             dice.mostly(signal, 12, &[0, libc::SIGKILL, libc::SIGSTOP, 64, 65]) as u32
         }
-        KEVENT_PROC => lane.world.task(dice) as u32,
+        KEVENT_PROC | KEVENT_LIFECYCLE => lane.world.task(dice) as u32,
         KEVENT_MESSAGE => dice.pick(&CODES),
         sample::TYPE => dice.mostly(0, 3, &[1, 2, sample::CHANNELS]),
         _ => dice.below(3) as u32,
@@ -164,6 +170,12 @@ fn choose_settings(lane: &Lane<'_>, record: &mut ukevent, dice: &mut Dice) {
                 | now_and_then(KEVENT_REQ_MESSAGE_THREAD, 4)
                 | now_and_then(KEVENT_REQ_MESSAGE_ANYONE, 3)
         }
+        KEVENT_LATCH => {
+            now_and_then(KEVENT_REQ_LATCH_SET, 2) | now_and_then(KEVENT_REQ_LATCH_RESET, 4)
+        }
+        KEVENT_INTERVAL => {
+            now_and_then(KEVENT_REQ_INTERVAL_KEEP, 2) | now_and_then(KEVENT_REQ_TIMER_ABS, 6)
+        }
         KEVENT_SEND => now_and_then(KEVENT_REQ_SEND_QUIET, 3),
         _ => 0,
     };
@@ -198,7 +210,10 @@ fn wanted_bits(type_: u32, dice: &mut Dice) -> u32 {
             KEVENT_INODE_DELETE_SELF,
         ]),
         KEVENT_TIMER => dice.flags(&[KEVENT_TIMER_FIRED, KEVENT_TIMER_CLOCK_SET]),
-        KEVENT_USER | sample::TYPE => dice.byte().into(),
+        KEVENT_BYTES => dice.pick(&[KEVENT_BYTES_READ, KEVENT_BYTES_WRITE]),
+        KEVENT_FILE => dice.flags(&[0x3, 0x3c, 0x780, KEVENT_FILE_UNREAD, KEVENT_FILE_ALWAYS]),
+        KEVENT_LIFECYCLE => dice.below(8) as u32,
+        KEVENT_USER | KEVENT_LATCH | sample::TYPE => dice.byte().into(),
         _ => dice.below(2) as u32,
     }
 }
@@ -207,7 +222,7 @@ fn wanted_bits(type_: u32, dice: &mut Dice) -> u32 {
 /// `ext[0]` is an address in the arena or a number that is no address of ours.
 fn ext(lane: &Lane<'_>, record: &ukevent, dice: &mut Dice) -> [u64; 2] {
     match record.type_ {
-        KEVENT_TIMER => {
+        KEVENT_TIMER | KEVENT_INTERVAL => {
             let clock = match record.req_flags & KEVENT_REQ_TIMER_REALTIME {
                 0 => libc::CLOCK_MONOTONIC,
                 _ => libc::CLOCK_REALTIME,
@@ -236,7 +251,7 @@ fn ext(lane: &Lane<'_>, record: &ukevent, dice: &mut Dice) -> [u64; 2] {
 fn spoil(mut record: ukevent, dice: &mut Dice) -> ukevent {
     match dice.below(128) {
         0 => record.id.raw[1] ^= 1 << dice.below(32),
-        1 => record.type_ = dice.pick(&[0, 12, 31, 33, 63, 64, u32::MAX]),
+        1 => record.type_ = dice.pick(&[0, 21, 31, 33, 63, 64, u32::MAX]),
         2 | 3 => record.event ^= 1 << dice.below(32),
         4 | 5 => record.req_flags ^= 1 << dice.below(32),
         6 => record.op = dice.byte(),

@@ -29,10 +29,10 @@ pub fn watched(lane: &mut Lane<'_>, dice: &mut Dice) {
             file(lane, descriptor(&watch.record), dice);
         }
         KEVENT_INODE if dice.one_in(5) => calls::drain_names(lane, &watch, dice),
-        KEVENT_INODE => file(lane, descriptor(&watch.record), dice),
-        KEVENT_TIMER => std::thread::sleep(Duration::from_micros(500)),
-        KEVENT_SIGNAL => signal(lane, id as i32, dice),
-        KEVENT_PROC => lane.note("reap", os::reap(-1, libc::WNOHANG)),
+        KEVENT_INODE | KEVENT_BYTES | KEVENT_FILE => file(lane, descriptor(&watch.record), dice),
+        KEVENT_TIMER | KEVENT_INTERVAL => std::thread::sleep(Duration::from_micros(500)),
+        KEVENT_SIGNAL | KEVENT_SIGNAL_COUNT => signal(lane, id as i32, dice),
+        KEVENT_PROC | KEVENT_LIFECYCLE => lane.note("reap", os::reap(-1, libc::WNOHANG)),
         KEVENT_MESSAGE => calls::send_code(lane, id, dice),
         sample::TYPE => provider(lane, id, dice),
         KEVENT_HANDLE if dice.one_in(5) => lane.world.files.close(files::number(files::HANDLE)),

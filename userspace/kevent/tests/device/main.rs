@@ -7,6 +7,7 @@ mod changes;
 mod cost;
 mod dispatcher;
 mod examples;
+mod filters;
 mod open;
 mod provider;
 mod removal;

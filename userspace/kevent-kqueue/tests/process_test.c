@@ -1,0 +1,185 @@
+// SPDX-License-Identifier: MIT OR Apache-2.0
+/* EVFILT_PROC and EVFILT_SIGNAL. */
+
+#include "common.h"
+
+#define ALL_NOTES	(NOTE_EXIT | NOTE_FORK | NOTE_EXEC)
+
+static void *nothing(void *argument)
+{
+	return NULL;
+}
+
+TEST(an_exit_has_its_status_and_is_the_last_event)
+{
+	struct pair go = pipe_pair();
+	pid_t child = in_child(get_byte(go.near); _exit(7));
+	int kq = kqueue_with(KEV(child, PROC, EV_ADD, NOTE_EXIT)), status;
+	struct kevent event;
+
+	ASSERT_TRUE(silent(kq));
+	put_byte(go.far);
+	must(waitpid(child, &status, 0));
+	event = awaited(kq);
+	ASSERT_EQ(NOTE_EXIT, event.fflags);
+	ASSERT_EQ(status, event.data);
+	ASSERT_EQ(EV_EOF | EV_ONESHOT | EV_CLEAR, event.flags);
+	ASSERT_EQ(ENOENT, try(kq, KEV(child, PROC, EV_DELETE)));
+	ASSERT_EQ(ESRCH, try(kq, KEV(child, PROC, EV_ADD, NOTE_EXIT)));
+}
+
+TEST(a_zombie_is_reported_at_once)
+{
+	pid_t child = in_child(raise(SIGKILL));
+
+	await_exit(child);
+	ASSERT_EQ(SIGKILL, ready(kqueue_with(KEV(child, PROC, EV_ADD, NOTE_EXIT))).data);
+}
+
+TEST(a_fork_but_not_a_thread)
+{
+	int kq = kqueue_with(KEV(getpid(), PROC, EV_ADD, NOTE_EXIT));
+
+	change(kq, KEV(getpid(), PROC, EV_ADD, NOTE_FORK));
+	join(spawn(nothing, NULL));
+	ASSERT_TRUE(silent(kq));
+	in_child();
+	ASSERT_EQ(NOTE_FORK, ready(kq).fflags);
+	ASSERT_TRUE(silent(kq));
+}
+
+TEST(only_the_notes_asked_for)
+{
+	struct pair go = pipe_pair();
+	pid_t child = in_child(get_byte(go.near); in_child(); execl("/bin/true", "true", NULL));
+	int all = kqueue_with(KEV(child, PROC, EV_ADD, ALL_NOTES));
+	int exec = kqueue_with(KEV(child, PROC, EV_ADD, NOTE_EXEC));
+	int none = kqueue_with(KEV(child, PROC, EV_ADD));
+
+	put_byte(go.far);
+	ASSERT_TRUE(succeeds(child));
+	ASSERT_EQ(ALL_NOTES, ready(all).fflags);
+	ASSERT_EQ(NOTE_EXEC, ready(exec).fflags);
+	ASSERT_TRUE(silent(none));
+	ASSERT_EQ(0, fdinfo(exec, "watches") + fdinfo(none, "watches"));
+}
+
+TEST(a_stranger_shows_only_its_exit)
+{
+	pid_t stranger = in_child(pause());
+	int kq = kqueue();
+
+	ASSERT_TRUE(succeeds(in_child(
+		become(NOBODY);
+		check(try(kq, KEV(stranger, PROC, EV_ADD, NOTE_FORK)) == EACCES);
+		change(kq, KEV(stranger, PROC, EV_ADD, NOTE_EXIT));
+		check(try(kq, KEV(stranger, PROC, EV_ADD, NOTE_EXEC)) == EACCES)
+	)));
+	kill(stranger, SIGKILL);
+	await_exit(stranger);
+	ASSERT_EQ(0, awaited(kq).data);
+}
+
+TEST(a_process_that_becomes_private_shows_no_more)
+{
+	struct pair go = unix_pair();
+	pid_t other = in_child(
+		become(NOBODY);
+		put_byte(go.near);
+		get_byte(go.near);
+		in_child();
+		put_byte(go.near);
+		get_byte(go.near);
+		must(prctl(PR_SET_DUMPABLE, 0));
+		in_child();
+		_exit(3)
+	);
+	int kq = kqueue();
+	struct kevent event;
+
+	get_byte(go.far);
+	ASSERT_TRUE(succeeds(in_child(become(NOBODY); change(kq, KEV(other, PROC, EV_ADD, ALL_NOTES)))));
+	put_byte(go.far);
+	get_byte(go.far);
+	ASSERT_EQ(NOTE_FORK, ready(kq).fflags);
+	put_byte(go.far);
+	event = awaited(kq);
+	ASSERT_EQ(NOTE_EXIT, event.fflags);
+	ASSERT_EQ(0, event.data);
+}
+
+static volatile sig_atomic_t handled;
+
+static void count(int signal)
+{
+	handled++;
+}
+
+TEST(a_handler_still_runs_and_signals_are_counted)
+{
+	int kq = kqueue_with(KEV(SIGUSR1, SIGNAL, EV_ADD));
+	struct kevent event;
+
+	signal(SIGUSR1, count);
+	raise(SIGUSR1);
+	kill(getpid(), SIGUSR1);
+	ASSERT_EQ(2, handled);
+	event = ready(kq);
+	ASSERT_EQ(2, event.data);
+	ASSERT_EQ(EV_CLEAR, event.flags);
+	ASSERT_TRUE(silent(kq));
+}
+
+TEST(an_ignored_signal_wakes_every_queue)
+{
+	int kq = kqueue_with(KEV(SIGHUP, SIGNAL, EV_ADD));
+	int second = kqueue_with(KEV(SIGHUP, SIGNAL, EV_ADD));
+
+	signal(SIGHUP, SIG_IGN);
+	in_child(raise(SIGHUP); await_waiters(kq, 1); kill(getppid(), SIGHUP));
+	ASSERT_EQ(1, awaited(kq).data);
+	ASSERT_EQ(1, awaited(second).data);
+}
+
+TEST(a_blocked_signal_counts_each_time_and_stays_pending)
+{
+	int kq = kqueue_with(KEV(SIGUSR2, SIGNAL, EV_ADD | EV_DISABLE));
+
+	block_signal(SIGUSR2);
+	for (int i = 0; i < 3; i++)
+		raise(SIGUSR2);
+	ASSERT_TRUE(silent(kq));
+	change(kq, KEV(SIGUSR2, SIGNAL, EV_ENABLE));
+	ASSERT_EQ(3, ready(kq).data);
+	ASSERT_TRUE(signal_arrives(SIGUSR2, 0));
+}
+
+TEST(the_default_action_still_happens)
+{
+	int status;
+
+	must(waitpid(in_child(kqueue_with(KEV(SIGTERM, SIGNAL, EV_ADD)); raise(SIGTERM)), &status, 0));
+	ASSERT_EQ(SIGTERM, status);
+}
+
+TEST(sigchld_counts_unless_it_is_ignored)
+{
+	int kq = kqueue_with(KEV(SIGCHLD, SIGNAL, EV_ADD));
+
+	ASSERT_TRUE(succeeds(in_child()));
+	ASSERT_EQ(1, awaited(kq).data);
+	signal(SIGCHLD, SIG_IGN);
+	ASSERT_EQ(ECHILD, error_of(waitpid(in_child(), NULL, 0)));
+	raise(SIGCHLD);
+	ASSERT_TRUE(silent(kq));
+}
+
+TEST(signal_numbers)
+{
+	int kq = kqueue_with(KEV(SIGRTMAX, SIGNAL, EV_ADD));
+
+	ASSERT_EQ(EINVAL, try(kq, KEV(0, SIGNAL, EV_ADD)));
+	ASSERT_EQ(EINVAL, try(kq, KEV(65, SIGNAL, EV_ADD)));
+}
+
+TEST_HARNESS_MAIN
