@@ -71,14 +71,10 @@ impl Tag {
         self.0.to_ne_bytes()[0].into()
     }
 
+    /// `priority` and `group`, the first in the low byte.
     #[inline]
-    pub(crate) fn priority(self) -> u8 {
-        self.0.to_ne_bytes()[1]
-    }
-
-    #[inline]
-    pub(crate) fn group(self) -> u8 {
-        self.0.to_ne_bytes()[2]
+    pub(crate) fn class(self) -> u16 {
+        (u64::from_le(self.0) >> 8) as u16
     }
 }
 

@@ -12,8 +12,13 @@ use crate::{
 };
 use kernel::prelude::*;
 
-const BUILT_IN: &[Option<&Kind>] = &{
-    let mut kinds = [None; KEVENT_PROVIDER_FIRST as usize];
+const KINDS: &[Option<&Kind>] = &{
+    let mut kinds = [Some(&provider::KIND); KEVENT_PROVIDER_LAST as usize + 1];
+    let mut number = 0;
+    while number < KEVENT_PROVIDER_FIRST as usize {
+        kinds[number] = None;
+        number += 1;
+    }
     kinds[KEVENT_SOCKET as usize] = Some(&socket::KIND);
     kinds[KEVENT_POLL as usize] = Some(&poll::KIND);
     kinds[KEVENT_TIMER as usize] = Some(&timer::KIND);
@@ -32,7 +37,7 @@ const BUILT_IN: &[Option<&Kind>] = &{
 };
 
 pub(super) const ALL_FLAGS: u32 = {
-    let (mut flags, mut kinds) = (COMMON_FLAGS, BUILT_IN);
+    let (mut flags, mut kinds) = (COMMON_FLAGS, KINDS);
     while let [first, rest @ ..] = kinds {
         if let Some(kind) = first {
             flags |= kind.flags;
@@ -44,11 +49,7 @@ pub(super) const ALL_FLAGS: u32 = {
 
 #[inline]
 fn kind_of(number: u32) -> Result<&'static Kind> {
-    match BUILT_IN.get(number as usize) {
-        Some(kind) => kind.ok_or(EINVAL),
-        None if number <= KEVENT_PROVIDER_LAST => Ok(&provider::KIND),
-        None => Err(EINVAL),
-    }
+    KINDS.get(number as usize).copied().flatten().ok_or(EINVAL)
 }
 
 /// Checks what every record must get right, whatever its operation, and gives its kind if any.

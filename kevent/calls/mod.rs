@@ -23,7 +23,7 @@ use crate::{
 use core::mem::offset_of;
 use kernel::{bindings, fs::file::FileDescriptorReservation, prelude::*, sync::ArcBorrow};
 
-#[inline]
+#[inline(always)]
 pub(crate) fn ioctl(
     file: &File,
     queue: &ArcBorrow<'_, Queue>,

@@ -181,7 +181,7 @@ impl<'a> Changes<'a> {
             let table = self.table_for(record)?;
             let name = table.name(record.name());
             let mut old = None;
-            if table.has_namesake(record) {
+            if table.named(name).any(|watch| watch.kind() == record.kind) {
                 old = table
                     .namesake(name, record.kind, file)?
                     .filter(|_| replaces);

@@ -26,10 +26,7 @@ impl Class {
 
     /// That of a record whose tag is valid.
     pub(crate) fn of(record: &Record) -> Self {
-        Self(u16::from_le_bytes([
-            record.tag.priority(),
-            record.tag.group(),
-        ]))
+        Self(record.tag.class())
     }
 
     pub(super) fn tag(self) -> Tag {

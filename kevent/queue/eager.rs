@@ -125,22 +125,23 @@ impl Locked<'_> {
 
     #[inline(always)]
     fn publish_eagerly(&mut self, watch: &Watch, payload: Payload, fill: Fill) -> News {
+        if watch.has(SPENT) {
+            // Whoever finds the event in the ring must find the watch spent.
+            self.shift(watch, watch.place_when_spent());
+        }
         let mut event = watch.blank_event(watch.class().tag());
         (event.event, event.ret_data) = payload;
         self.record(watch, &event, fill);
-        if !event.has(SPENT) && !self.has_listener() {
+        if !self.has_listener() {
             return News::NONE;
         }
         self.follow_up(watch)
     }
 
-    /// Spends a watch whose event went straight into the ring, and finds who must hear of that.
+    /// Finds who must hear of an event that went straight into the ring.
     #[inline(never)]
     fn follow_up(&mut self, watch: &Watch) -> News {
         let queue = self.registry();
-        if watch.has(SPENT) {
-            self.shift(watch, watch.place_when_spent());
-        }
         if queue.has_sleeper() {
             self.wake_for_ring(0);
         }
@@ -160,13 +161,13 @@ impl Locked<'_> {
     #[inline(always)]
     pub(super) fn record(&mut self, watch: &Watch, event: &Record, fill: Fill) {
         let Some(ring) = &mut self.ring else { return };
-        let (slot, last) = (ring.push(event), watch.slot.get());
+        let slot = ring.push(event);
         // The last slot is worth remembering if it has the hint that this one lacks.
         let completes = || {
             hints_in(event.event) ^ hints_in(watch.hints.get(self).into()) == READABLE | WRITABLE
         };
-        let gap =
-            (fill.holds(last) && completes()).then(|| u32::try_from(slot.wrapping_sub(last)).ok());
+        let gap = (fill.unconsumed != 0 && fill.holds(watch.slot.get()) && completes())
+            .then(|| u32::try_from(slot.wrapping_sub(watch.slot.get())).ok());
         watch.other_slot.set(self, gap.flatten().unwrap_or(0));
         watch.hints.set(self, event.event as u16);
         watch.slot.set(self, slot);

@@ -23,9 +23,12 @@ impl Relay {
     const DEPTH: u32 = 0xff;
     const DEFERRED: u32 = 1 << 8;
     const IF_NEWS: u32 = 1 << 9;
+    const IRQS_OFF: u32 = 1 << 10;
 
     /// At once. No poller of the queue can be the cause, or need a lock that the source holds.
     pub(crate) const NOW: Self = Self(0);
+    /// The same, from a wake-up that is known to have turned interrupts off, as a socket's does.
+    pub(crate) const NOW_IRQS_OFF: Self = Self(Self::IRQS_OFF);
     /// As deferred work, where no lock is held.
     pub(crate) const LATER: Self = Self(Self::DEFERRED);
     /// Later, and only if the watch had no news yet, so that an echo dies away.
@@ -34,6 +37,10 @@ impl Relay {
     /// At once, from inside the wake-up that `inner` is relaying.
     pub(crate) fn through(inner: &Queue) -> Self {
         Self(u32::from(inner.notifier.depth.get()) + 1)
+    }
+
+    pub(super) fn has_irqs_off(self) -> bool {
+        self.0 & Self::IRQS_OFF != 0
     }
 
     /// For a wake-up with this key. What io_uring caused may be an echo of our own.

@@ -14,7 +14,7 @@ impl Watch {
     #[inline(always)]
     pub(super) fn update(&self, relay: Relay, change: impl FnOnce(&mut Locked<'_>) -> News) {
         let queue = self.queue();
-        let news = queue.lock(change);
+        let news = queue.lock_irqs(relay.has_irqs_off(), change);
         queue.tell(news, relay);
     }
 

@@ -29,7 +29,7 @@ pub(super) struct Lines {
     /// The watches that have `mark::OVERFLOW`.
     pub(super) overflowed: u32,
     /// A watch has moved to where a scan may have been.
-    pub(super) unparked: bool,
+    pub(super) reordered: bool,
 }
 
 impl Class {
@@ -72,7 +72,7 @@ impl Locked<'_> {
     }
 
     /// The class to serve next if any has a member, and whether it has rivals of its priority.
-    #[inline]
+    #[inline(always)]
     pub(super) fn top(&self) -> (Class, bool) {
         match self.lines.priorities.checked_ilog2() {
             None => (Class::LOWEST, false),
@@ -203,7 +203,7 @@ impl Locked<'_> {
         self.unlink(watch);
         self.push_front(watch.class().line(), watch);
         watch.ticket.set(self, ticket);
-        self.lines.unparked = true;
+        self.lines.reordered = true;
     }
 
     /// Changes a watch's class, and says whether it was another. In line, it goes to the back.
@@ -218,21 +218,26 @@ impl Locked<'_> {
         watch.class.set(self, class);
         if in_line {
             self.join_line(watch);
+            self.lines.reordered = true;
         }
         true
     }
 
-    /// Takes a watch that is being freed off every list, and says whether it was pending.
+    /// Stops counting a watch that is being freed, and says whether it was pending.
     #[inline]
     pub(super) fn forget(&mut self, watch: &Watch) -> bool {
-        let was_pending = watch.is_pending();
-        if was_pending {
-            self.shift(watch, Place::Idle);
-            self.show_more();
-        } else if watch.is_dead() {
-            self.unlink(watch);
-            self.count(&self.registry().dead, -1);
-        }
+        let was_pending = match watch.place.get() {
+            Place::Idle | Place::Off => false,
+            Place::Dead => {
+                self.count(&self.registry().dead, -1);
+                false
+            }
+            Place::Ready | Place::Parked => {
+                self.shift(watch, Place::Idle);
+                self.show_more();
+                true
+            }
+        };
         watch.place.set(self, Place::Dead);
         was_pending
     }

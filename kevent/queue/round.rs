@@ -47,10 +47,13 @@ impl Watch {
 }
 
 impl Queue {
-    #[inline(always)]
+    #[inline(never)]
     pub(super) fn round<S: Sink>(&self, table: &Table, call: &mut Call, sink: &mut S) -> Next {
         let mut batch = Batch::new();
-        let start = self.lock(|locked| locked.pick::<S>(table, call, &mut batch));
+        let start = self.lock(
+            #[inline(always)]
+            |locked| locked.pick::<S>(table, call, &mut batch),
+        );
         if batch.is_empty() {
             return Next::Done;
         }
@@ -93,17 +96,22 @@ impl Queue {
             events = events.wrapping_add(1);
         }
         call.delivered = call.delivered.wrapping_add(events);
-        self.lock(|locked| {
-            match S::RING {
-                RingUse::No => locked.unrecorded = locked.unrecorded.wrapping_add(events as u64),
-                _ => locked.publish_round(call, &batch, &for_ring, start.fill),
-            }
-            let goes_on = events < start.room && next == Next::Round;
-            for &(watch, taken) in &*batch {
-                locked.settle::<S>(call, watch, taken, goes_on, start.fill);
-            }
-            locked.end_round(call, next, goes_on)
-        })
+        self.lock(
+            #[inline(always)]
+            |locked| {
+                match S::RING {
+                    RingUse::No => {
+                        locked.unrecorded = locked.unrecorded.wrapping_add(events as u64)
+                    }
+                    _ => locked.publish_round(call, &batch, &for_ring, start.fill),
+                }
+                let goes_on = events < start.room && next == Next::Round;
+                for &(watch, taken) in &*batch {
+                    locked.settle::<S>(call, watch, taken, goes_on, start.fill);
+                }
+                locked.end_round(call, next, goes_on)
+            },
+        )
     }
 }
 
@@ -271,7 +279,7 @@ impl Locked<'_> {
         next
     }
 
-    #[inline]
+    #[inline(always)]
     fn has_more_for(&self, call: &Call) -> bool {
         let due = |first: &Watch| first.ticket.get(self) < call.end_ticket;
         self.ready() != 0 && (call.delivered == 0 || self.first(call.class.line()).is_some_and(due))

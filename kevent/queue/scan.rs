@@ -110,7 +110,7 @@ struct Overtaken;
 
 impl<'a> Locked<'a> {
     fn start_scan(&mut self) -> Option<&'a Watch> {
-        self.lines.unparked = false;
+        self.lines.reordered = false;
         self.first_below(PRIORITIES * GROUPS)
     }
 
@@ -159,7 +159,7 @@ impl<'a> Locked<'a> {
             Peeked::Foreign => {}
         }
         match next {
-            Ok(None) if mem::take(&mut self.lines.unparked) => Err(Overtaken),
+            Ok(None) if mem::take(&mut self.lines.reordered) => Err(Overtaken),
             next => next,
         }
     }

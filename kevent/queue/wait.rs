@@ -24,6 +24,7 @@ pub(crate) enum Timeout {
 }
 
 impl Timeout {
+    #[inline]
     fn deadline(&mut self) -> Option<i64> {
         let deadline = match *self {
             Self::Never => return None,
@@ -267,16 +268,21 @@ impl Queue {
             wake_at: threshold,
             for_ring,
         };
-        let slept = self.sleep(wish, deadline, |locked| {
-            if call.woken {
-                // Too few events for this thread may be enough for another.
-                locked.pass_on(call);
-            }
-            locked.check_in(call);
-            let others = Some(locked.waiters.earliest).filter(|_| self.has_sleeper());
-            locked.waiters.earliest = others.map_or(threshold, |others| others.min(threshold));
-            locked.may_sleep(call, for_ring, wake_at)
-        });
+        let slept = self.sleep(
+            wish,
+            deadline,
+            #[inline(always)]
+            |locked| {
+                if call.woken {
+                    // Too few events for this thread may be enough for another.
+                    locked.pass_on(call);
+                }
+                locked.check_in(call);
+                let others = Some(locked.waiters.earliest).filter(|_| self.has_sleeper());
+                locked.waiters.earliest = others.map_or(threshold, |others| others.min(threshold));
+                locked.may_sleep(call, for_ring, wake_at)
+            },
+        );
         let Some(slept) = slept else {
             task::yield_now();
             return deadline.is_some_and(|deadline| Clock::Monotonic.now() >= deadline);

@@ -131,14 +131,6 @@ unsafe impl<K: Schema, T, B: Timed> Sync for Alarms<K, T, B> {}
 // SAFETY: As above.
 unsafe impl<K: Schema, T, B: Timed> Send for Alarms<K, T, B> {}
 
-fn index(clock: Clock) -> usize {
-    match clock {
-        Clock::Monotonic => 0,
-        Clock::Boottime => 1,
-        Clock::Realtime => 2,
-    }
-}
-
 impl<K: Schema, T: Sync + 'static, B: Timed> Node<K, T, B>
 where
     Self: Expire,
@@ -156,18 +148,21 @@ where
     /// Starts the timeout, unless it is running.
     #[inline]
     pub(crate) fn start(&self, clock: Clock) {
-        self.with_alarms(|alarms, agendas, timeout| {
-            if timeout.running.get().is_some() || timeout.link.is_retired() {
-                return;
-            }
-            let (agenda, deadline) = (&mut agendas[index(clock)], timeout.deadline().get());
-            // SAFETY: It is in no tree. The node is pinned, and `cut` has yet to take the lock.
-            unsafe { agenda.timeouts.insert(&timeout.branch) };
-            timeout.running.set(Some(clock));
-            if deadline < agenda.set_for {
-                alarms.set(agenda, clock, deadline);
-            }
-        });
+        self.with_alarms(
+            #[inline(always)]
+            |alarms, agendas, timeout| {
+                if timeout.running.get().is_some() || timeout.link.is_retired() {
+                    return;
+                }
+                let (agenda, deadline) = (&mut agendas[clock as usize], timeout.deadline().get());
+                // SAFETY: It is in no tree. The node is pinned, and `cut` has yet to take the lock.
+                unsafe { agenda.timeouts.insert(&timeout.branch) };
+                timeout.running.set(Some(clock));
+                if deadline < agenda.set_for {
+                    alarms.set(agenda, clock, deadline);
+                }
+            },
+        );
     }
 
     /// Has the node told whenever the real-time clock is set.
@@ -200,7 +195,10 @@ impl<K: Schema, T: 'static, B: Timed> Node<K, T, B> {
     fn with_alarms(&self, locked: impl FnOnce(&Alarms<K, T, B>, &mut [Agenda; 3], &Timeout)) {
         if let Some(alarms) = self.entry().owner().extension::<Alarms<K, T, B>>() {
             let agendas = &alarms.agendas;
-            agendas.with(|agendas| locked(alarms, agendas, self.timeout()));
+            agendas.with(
+                #[inline(always)]
+                |agendas| locked(alarms, agendas, self.timeout()),
+            );
         }
     }
 }
@@ -211,7 +209,7 @@ impl Timeout {
     fn stop(&self, agendas: &mut [Agenda; 3]) {
         if let Some(clock) = self.running.take() {
             // SAFETY: The invariant.
-            unsafe { agendas[index(clock)].timeouts.remove(&self.branch) };
+            unsafe { agendas[clock as usize].timeouts.remove(&self.branch) };
         }
     }
 }
@@ -254,7 +252,7 @@ impl<K: Schema, T: 'static, B: Timed> Alarms<K, T, B> {
         let runs = [Self::run::<0>, Self::run::<1>, Self::run::<2>];
         for ((hrtimer, clock), run) in alarms.hrtimers.iter().zip(CLOCKS).zip(runs) {
             // SAFETY: The timer is new and pinned, and `drop` cancels it.
-            unsafe { bindings::hrtimer_setup(hrtimer.get(), Some(run), clock as c_int, MODE) };
+            unsafe { bindings::hrtimer_setup(hrtimer.get(), Some(run), clock.id(), MODE) };
         }
         // SAFETY: The link is new and pinned, and the extension outlives the nodes.
         unsafe { alarms.listeners.make_head() };
@@ -289,7 +287,7 @@ impl<K: Schema, T: 'static, B: Timed> Alarms<K, T, B> {
     fn set(&self, agenda: &mut Agenda, clock: Clock, deadline: i64) {
         agenda.set_for = deadline;
         if deadline != i64::MAX {
-            let hrtimer = self.hrtimers[index(clock)].get();
+            let hrtimer = self.hrtimers[clock as usize].get();
             // SAFETY: `new` set the timer up.
             unsafe { bindings::hrtimer_start_range_ns(hrtimer, deadline, 0, MODE) };
         }
@@ -339,7 +337,7 @@ impl<K: Schema, T: 'static, B: Timed> Alarms<K, T, B> {
     }
 
     fn go_off(&self, clock: Clock) {
-        let at = index(clock);
+        let at = clock as usize;
         // The time that it went off for has come, even if the clock has since been set back.
         // Starting it again for that time would have it called again and again.
         let due = self.agendas.with(|agendas| {
@@ -381,7 +379,7 @@ impl<K: Schema, T: 'static, B: Timed> Wake for Alarms<K, T, B> {
             self.last_untold.unlink();
             // SAFETY: The lock is held, and the link is as pinned and as lasting as the head.
             unsafe { self.last_untold.insert_before(&self.listeners) };
-            self.set(&mut agendas[index(Clock::Realtime)], Clock::Realtime, 0);
+            self.set(&mut agendas[Clock::Realtime as usize], Clock::Realtime, 0);
         });
     }
 }

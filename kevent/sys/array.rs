@@ -28,7 +28,7 @@ impl<T, const N: usize> ArrayVec<T, N> {
     }
 
     /// Adds items while there is room, and there are fewer than `limit`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn fill(&mut self, limit: usize, mut items: impl Iterator<Item = T>) {
         let (mut len, limit) = (self.len, limit.min(N));
         while len < limit {

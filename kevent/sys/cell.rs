@@ -79,9 +79,11 @@ macro_rules! scalar_enum {
             type Word = u8;
 
             fn from_word(word: u8) -> Self {
+                let [.., last] = [$(Self::$other,)*];
                 match word {
+                    0 => Self::$first,
                     $(_ if word == Self::$other as u8 => Self::$other,)*
-                    _ => Self::$first,
+                    _ => last,
                 }
             }
 

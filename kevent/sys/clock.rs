@@ -6,14 +6,21 @@ use super::c;
 use kernel::{bindings, prelude::*};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-#[repr(u8)]
 pub(crate) enum Clock {
-    Monotonic = bindings::CLOCK_MONOTONIC as u8,
-    Boottime = bindings::CLOCK_BOOTTIME as u8,
-    Realtime = bindings::CLOCK_REALTIME as u8,
+    Monotonic,
+    Boottime,
+    Realtime,
 }
 
 impl Clock {
+    pub(super) fn id(self) -> c_int {
+        (match self {
+            Self::Monotonic => bindings::CLOCK_MONOTONIC,
+            Self::Boottime => bindings::CLOCK_BOOTTIME,
+            Self::Realtime => bindings::CLOCK_REALTIME,
+        }) as c_int
+    }
+
     /// The host's time, whatever the caller's namespace.
     #[inline]
     pub(crate) fn now(self) -> i64 {
@@ -35,7 +42,7 @@ impl Clock {
     #[inline]
     pub(crate) fn offset(self) -> i64 {
         // SAFETY: No precondition.
-        unsafe { c::kevent_clock_offset(self as c_int) }
+        unsafe { c::kevent_clock_offset(self.id()) }
     }
 
     /// The host's time `delay` from now.

@@ -16,10 +16,26 @@ use kernel::{
 
 // Where `spin_lock_irqsave` is no more than a call on the raw lock at the start of a `spinlock_t`,
 // the glue would only add a jump to each.
-#[cfg(all(CONFIG_X86_64, CONFIG_SMP, not(CONFIG_PREEMPT_RT)))]
-use bindings::{_raw_spin_lock_irqsave as spin_lock, _raw_spin_unlock_irqrestore as spin_unlock};
-#[cfg(not(all(CONFIG_X86_64, CONFIG_SMP, not(CONFIG_PREEMPT_RT))))]
-use c::{kevent_spin_lock as spin_lock, kevent_spin_unlock as spin_unlock};
+#[cfg(all(
+    CONFIG_X86_64,
+    CONFIG_UNINLINE_SPIN_UNLOCK,
+    CONFIG_SMP,
+    not(CONFIG_PREEMPT_RT)
+))]
+use bindings::{
+    _raw_spin_lock as spin_lock, _raw_spin_lock_irqsave as spin_lock_irqsave,
+    _raw_spin_unlock as spin_unlock, _raw_spin_unlock_irqrestore as spin_unlock_irqrestore,
+};
+#[cfg(not(all(
+    CONFIG_X86_64,
+    CONFIG_UNINLINE_SPIN_UNLOCK,
+    CONFIG_SMP,
+    not(CONFIG_PREEMPT_RT)
+)))]
+use {
+    bindings::{spin_lock, spin_unlock},
+    c::{kevent_spin_lock as spin_lock_irqsave, kevent_spin_unlock as spin_unlock_irqrestore},
+};
 
 /// What lockdep knows a lock by.
 #[derive(Clone, Copy)]
@@ -63,13 +79,27 @@ impl<T> IrqLock<T> {
     /// A closure, unlike a guard, cannot restore the interrupt flag out of order.
     #[inline(always)]
     pub(crate) fn with<R>(&self, locked: impl FnOnce(&mut T) -> R) -> R {
-        // SAFETY: `new` initialised the lock.
-        let flags = unsafe { spin_lock(self.raw.get().cast()) };
-        // SAFETY: The lock is held.
-        let result = locked(unsafe { &mut *self.data.get() });
-        // SAFETY: It was taken above, with these flags.
-        unsafe { spin_unlock(self.raw.get().cast(), flags) };
-        result
+        self.with_irqs(false, locked)
+    }
+
+    /// The same, but cheaper if interrupts are `off` already. Lockdep checks that they are.
+    #[inline(always)]
+    pub(crate) fn with_irqs<R>(&self, off: bool, locked: impl FnOnce(&mut T) -> R) -> R {
+        let raw = self.raw.get();
+        // SAFETY: `new` initialised the lock. It is held for the closure, and released the way that
+        // it was taken.
+        unsafe {
+            let flags = (!off).then(|| spin_lock_irqsave(raw.cast()));
+            if off {
+                spin_lock(raw.cast());
+            }
+            let result = locked(&mut *self.data.get());
+            match flags {
+                Some(flags) => spin_unlock_irqrestore(raw.cast(), flags),
+                None => spin_unlock(raw.cast()),
+            }
+            result
+        }
     }
 }
 

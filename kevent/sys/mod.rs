@@ -55,20 +55,14 @@ impl Services {
     /// Called once, and the result outlives every mark and anchor that has a user.
     pub(crate) unsafe fn new() -> kernel::error::Result<Self> {
         // SAFETY: The caller's promise.
-        let _groups = unsafe { fsnotify::Groups::new() }?;
-        // SAFETY: This is the only call.
-        to_result(unsafe { c::kevent_closers_init() })?;
-        Ok(Self { _groups })
+        unsafe { fsnotify::Groups::new() }.map(|_groups| Self { _groups })
     }
 }
 
 impl Drop for Services {
     fn drop(&mut self) {
-        // SAFETY: `new` made the workers. With no queue and no tripwire left, nothing needs them.
-        unsafe {
-            c::kevent_tripwires_exit();
-            c::kevent_closers_exit();
-        }
+        // SAFETY: No precondition.
+        unsafe { c::kevent_tripwires_exit() }
     }
 }
 

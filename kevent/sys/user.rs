@@ -106,7 +106,6 @@ impl UserAddr {
         // SAFETY: `value` has this size and no padding, and the target is treated as the user's.
         let failed = unsafe {
             match (size_of::<T>(), align_of::<T>()) {
-                (8, 8) => c::kevent_put_1_words(to.cast(), from.cast()),
                 (64, 8) => c::kevent_put_8_words(to.cast(), from.cast()),
                 (size, _) => bindings::_copy_to_user(to, from.cast(), size) != 0,
             }

@@ -47,7 +47,7 @@ pub(super) fn watch(
 impl Wake for Direct {
     #[inline(always)]
     fn wake(&self, key: u32) {
-        self.notify(self.watch(), key, Relay::NOW);
+        self.notify(self.watch(), key, Relay::NOW_IRQS_OFF);
     }
 }
 
@@ -96,11 +96,12 @@ impl Source for Direct {
     }
 
     fn take(&self, _table: &Table, event: &mut Record) -> Taken {
-        let mask = self.mask();
-        match (!self.detailed.get()).then(|| self.binding().poll(mask)) {
-            Some(Some(polled)) => fill_in(polled & mask, event),
-            _ => self.take_slowly(event),
+        if !self.detailed.get() {
+            if let Some(polled) = self.binding().poll(self.mask()) {
+                return fill_in(polled & self.mask(), event);
+            }
         }
+        self.take_slowly(event)
     }
 
     fn copy(&self, _table: &Table, request: &Request<'_>) -> Result<Option<Added>> {

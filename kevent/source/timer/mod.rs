@@ -71,7 +71,10 @@ fn install(request: &Request<'_>, schedule: Schedule, original: Option<&Timer>) 
         Traits::Plain,
         (counts, timeout),
         #[inline(always)]
-        |new| Ok(new.node().begin(schedule.due) | u32::from(was_set) * KEVENT_TIMER_CLOCK_SET),
+        |new| {
+            Ok(new.node().begin(request.record, schedule.due)
+                | u32::from(was_set) * KEVENT_TIMER_CLOCK_SET)
+        },
     )
 }
 
@@ -96,11 +99,11 @@ impl Timer {
 
     /// Starts the timer, which is new or cancelled, and returns the ready bits.
     #[inline(always)]
-    fn begin(&self, due: bool) -> u32 {
-        if self.watch().has(KEVENT_REQ_DISABLED) {
+    fn begin(&self, record: &Record, due: bool) -> u32 {
+        if record.has(KEVENT_REQ_DISABLED) {
             return 0;
         }
-        if self.watch().has(KEVENT_REQ_TIMER_CLOCK_SET) {
+        if record.has(KEVENT_REQ_TIMER_CLOCK_SET) {
             self.listen();
         }
         if self.owed.get() != 0 {
@@ -109,15 +112,8 @@ impl Timer {
             self.fire();
             return KEVENT_TIMER_FIRED;
         }
-        self.run_on();
+        self.start(schedule::clocks(|flag| record.has(flag)).1);
         0
-    }
-
-    #[inline(always)]
-    fn run_on(&self) {
-        if self.deadline().get() != i64::MAX {
-            self.start(self.clocks().1);
-        }
     }
 
     fn milliseconds(&self) -> u32 {
@@ -173,7 +169,7 @@ impl Source for Timer {
         self.watch().configure(table, record)?;
         self.deadline().set(schedule.deadline);
         self.offset.set(table, schedule.offset);
-        Ok(self.begin(schedule.due))
+        Ok(self.begin(record, schedule.due))
     }
 
     fn peek(&self, _depth: u32) -> Peeked {
@@ -212,8 +208,8 @@ impl Source for Timer {
         }
         let had_stopped = self.owed.get() != 0;
         self.owed.set(table, 0);
-        if had_stopped && !self.watch().has(SPENT) {
-            self.run_on();
+        if had_stopped && !self.watch().has(SPENT) && self.deadline().get() != i64::MAX {
+            self.start(self.clocks().1);
         }
     }
 

@@ -9,9 +9,7 @@
 #include <linux/magic.h>
 #include <linux/major.h>
 #include <linux/poll.h>
-#include <linux/slab.h>
 #include <linux/tty.h>
-#include <linux/workqueue.h>
 #include <net/sock.h>
 
 #include "file.h"
@@ -19,55 +17,20 @@
 static_assert((__force u32)FMODE_NOWAIT == 1 << 27);
 static_assert(IOCB_NOWAIT == 1 << 3);
 
-/* Not the kernel's one worker for files, as a release can take as long as its owner likes. */
-static struct workqueue_struct *closers;
-
-struct closer {
-	struct work_struct work;
-	struct file *file;
-};
-
-int kevent_closers_init(void)
-{
-	closers = alloc_workqueue("kevent-close", WQ_UNBOUND, WQ_MAX_ACTIVE);
-	return closers ? 0 : -ENOMEM;
-}
-
-void kevent_closers_exit(void)
-{
-	destroy_workqueue(closers);
-}
-
-static void close_now(struct work_struct *work)
-{
-	struct closer *closer = container_of(work, struct closer, work);
-
-	__fput_sync(closer->file);
-	kfree(closer);
-}
-
 /*
  * A last fput() waits for the return to userspace, which a thread that sleeps
- * on a queue could put off for ever. So a worker does it.
+ * on a queue could put off for ever. From a softirq it goes to a worker.
  */
 void kevent_file_put_last(struct file *file)
 {
-	struct closer *closer = kmalloc_obj(*closer, GFP_NOWAIT);
 	struct socket *sock = sock_from_file(file);
 
-	/* Nobody is waiting for this close, so it lingers in the background as at exit. */
+	/* That worker is everybody's, so a socket lingers in the background, as at exit. */
 	if (sock && sock->sk && READ_ONCE(sock->sk->sk_lingertime))
 		WRITE_ONCE(sock->sk->sk_lingertime, 1);
-	if (!closer) {
-		/* From a softirq it goes to the kernel's worker. */
-		local_bh_disable();
-		fput(file);
-		local_bh_enable();
-		return;
-	}
-	closer->file = file;
-	INIT_WORK(&closer->work, close_now);
-	queue_work(closers, &closer->work);
+	local_bh_disable();
+	fput(file);
+	local_bh_enable();
 }
 
 struct file *kevent_file_get(struct file **weak)

@@ -71,7 +71,6 @@ void kevent_clock_unlisten(void);
 bool kevent_get_4_words(u64 *to, const u64 __user *from);
 bool kevent_get_8_words(u64 *to, const u64 __user *from);
 bool kevent_get_10_words(u64 *to, const u64 __user *from);
-bool kevent_put_1_words(u64 __user *to, const u64 *from);
 bool kevent_put_8_words(u64 __user *to, const u64 *from);
 void __user *kevent_iter_buffer(const struct iov_iter *iter);
 bool kevent_access_ok(const void __user *address, size_t size);
@@ -83,8 +82,6 @@ struct page *kevent_ring_page(void *ring, size_t offset);
 void kevent_page_get(struct page *page);
 
 /* file.c */
-int kevent_closers_init(void);
-void kevent_closers_exit(void);
 struct file *kevent_file_get(struct file **weak);
 void kevent_file_put(struct file *file);
 void kevent_file_put_last(struct file *file);

@@ -12,6 +12,8 @@
 /* Both return true for a fault. */
 static __always_inline bool get_words(u64 *to, const u64 __user *from, size_t count)
 {
+	if (should_fail_usercopy())
+		return true;
 	scoped_user_read_access_size(from, count * sizeof(*from), fault) {
 		unrolled_count(16)
 		for (size_t i = 0; i < count; i++)
@@ -24,6 +26,8 @@ fault:
 
 static __always_inline bool put_words(u64 __user *to, const u64 *from, size_t count)
 {
+	if (should_fail_usercopy())
+		return true;
 	scoped_user_write_access_size(to, count * sizeof(*to), fault) {
 		unrolled_count(16)
 		for (size_t i = 0; i < count; i++)
@@ -47,11 +51,6 @@ bool kevent_get_8_words(u64 *to, const u64 __user *from)
 bool kevent_get_10_words(u64 *to, const u64 __user *from)
 {
 	return get_words(to, from, 10);
-}
-
-bool kevent_put_1_words(u64 __user *to, const u64 *from)
-{
-	return put_words(to, from, 1);
 }
 
 bool kevent_put_8_words(u64 __user *to, const u64 *from)

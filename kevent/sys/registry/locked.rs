@@ -34,7 +34,18 @@ impl<K: Schema> Registry<K> {
     /// Works in any context but an NMI.
     #[inline(always)]
     pub(crate) fn lock<R>(&self, locked: impl FnOnce(&mut Locked<'_, K>) -> R) -> R {
-        self.spinlock.with(
+        self.lock_irqs(false, locked)
+    }
+
+    /// The same, but cheaper if interrupts are `off` already.
+    #[inline(always)]
+    pub(crate) fn lock_irqs<R>(
+        &self,
+        off: bool,
+        locked: impl FnOnce(&mut Locked<'_, K>) -> R,
+    ) -> R {
+        self.spinlock.with_irqs(
+            off,
             #[inline(always)]
             |()| {
                 locked(&mut Locked {

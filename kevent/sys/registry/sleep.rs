@@ -64,14 +64,17 @@ impl<K: Schema> Registry<K> {
             wish,
             woken: AtomicBool::new(false),
         };
-        self.lock(|locked| {
-            may_sleep(locked).then(|| {
-                // SAFETY: The lock is held. The sleeper is unlinked before this function returns.
-                unsafe { sleeper.link.insert_before(self.sleepers.next()) };
-                locked.count_sleepers(1);
-                task::prepare_sleep();
-            })
-        })?;
+        self.lock(
+            #[inline(always)]
+            |locked| {
+                may_sleep(locked).then(|| {
+                    // SAFETY: The lock is held. The sleeper is unlinked before this function returns.
+                    unsafe { sleeper.link.insert_before(self.sleepers.next()) };
+                    locked.count_sleepers(1);
+                    task::prepare_sleep();
+                })
+            },
+        )?;
         let expired = task::sleep(deadline.as_ref());
         let woken = sleeper.woken.load(Ordering::Acquire)
             || self.lock(|locked| {

@@ -243,7 +243,7 @@ impl<K: Schema> TableGuard<'_, K> {
     ///
     /// `slot` is one of the index and has an entry. The caller has the guard to itself, and does
     /// not use that entry again.
-    #[inline]
+    #[inline(always)]
     unsafe fn free(&self, slot: &Slot<K>) {
         let registry = self.registry;
         // SAFETY: The caller's promise.
