@@ -129,7 +129,9 @@ impl<T> Watcher<T> {
     fn observe(&self) -> bool {
         let now = match self.pid().life() {
             Life::Running => RUNNING,
-            Life::Exited(status) if self.rights.is_parent || self.rights.may_inspect(self.pid()) => {
+            Life::Exited(status)
+                if self.rights.is_parent || self.rights.may_inspect(self.pid()) =>
+            {
                 TOLD | status & (TOLD - 1)
             }
             Life::Exited(_) | Life::Reaped => ENDED,

@@ -2,12 +2,7 @@
 
 //! Measurements of an open file.
 
-use super::{
-    c,
-    file::File,
-    to_result,
-    user::UserAddr,
-};
+use super::{c, file::File, to_result, user::UserAddr};
 use core::mem::MaybeUninit;
 use kernel::{error::from_err_ptr, prelude::*};
 
