@@ -128,7 +128,7 @@ impl Timer {
         // An expiration that has not been counted has left its deadline in the past.
         self.notes().store(0, Ordering::Relaxed);
         watch.configure(table, record)?;
-        Ok(self.begin(self.deadline().get() <= self.clocks().1.now()))
+        Ok(self.begin(record, self.deadline().get() <= self.clocks().1.now()))
     }
 
     /// Starts the timer, which is new or cancelled, and returns the ready bits.
