@@ -21,7 +21,10 @@ use crate::{
         roster::{Club, Member, Members, Roster, Row},
     },
 };
-use core::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use core::{
+    cmp::Ordering::{Equal, Greater, Less},
+    sync::atomic::{AtomicU32, Ordering::SeqCst},
+};
 use kernel::{alloc::Flags, bindings, prelude::*};
 
 pub(crate) const CHANGES: u32 = KEVENT_FILE_UNLINKED
@@ -199,12 +202,11 @@ impl Watcher {
         };
         let stat = file.stat();
         if mask & fs::MODIFY != 0 && !self.is_directory {
-            bits |= KEVENT_FILE_UNREAD;
-            if stat.size > self.size.get() {
-                bits |= KEVENT_FILE_EXTENDED;
-            } else if stat.size < self.size.get() {
-                bits |= KEVENT_FILE_ATTRIB;
-            }
+            bits |= match stat.size.cmp(&self.size.get()) {
+                Less => STATES | KEVENT_FILE_ATTRIB,
+                Equal => STATES,
+                Greater => STATES | KEVENT_FILE_EXTENDED,
+            };
             self.size.set(stat.size);
         }
         if self.is_directory {
@@ -216,14 +218,11 @@ impl Watcher {
             self.links.set(stat.links);
         } else if mask & fs::ATTRIB != 0 {
             bits |= match stat.links.cmp(&self.links.get()) {
-                core::cmp::Ordering::Less => KEVENT_FILE_UNLINKED | KEVENT_FILE_LINKS,
-                core::cmp::Ordering::Equal => KEVENT_FILE_ATTRIB,
-                core::cmp::Ordering::Greater => KEVENT_FILE_LINKS,
+                Less => KEVENT_FILE_UNLINKED | KEVENT_FILE_LINKS,
+                Equal => KEVENT_FILE_ATTRIB,
+                Greater => KEVENT_FILE_LINKS,
             };
             self.links.set(stat.links);
-        }
-        if bits & KEVENT_FILE_UNREAD != 0 {
-            bits |= KEVENT_FILE_ALWAYS;
         }
         bits &= self.watch().event();
         if bits != 0 {

@@ -149,6 +149,14 @@ impl WeakSocket {
         u32::try_from(unsafe { c::kevent_socket_poll(self.0.as_ptr(), &mut table) }).ok()
     }
 
+    /// The bytes to read, if there are some and that is all there is to tell. May sleep.
+    #[inline(always)]
+    pub(crate) fn plain_count(&self) -> Option<u32> {
+        // SAFETY: The socket is in memory.
+        let count = unsafe { c::kevent_socket_plain_count(self.0.as_ptr()) };
+        (count > 0).then_some(count as u32)
+    }
+
     pub(crate) fn is(&self, file: &File) -> bool {
         Socket::of(file).is_some_and(|socket| socket.0 == self.0)
     }

@@ -72,6 +72,20 @@ impl Direct {
         ))
     }
 
+    /// Most events that need more than a poll are of bytes to read, and of nothing else.
+    #[inline(never)]
+    fn take_detailed(&self, event: &mut Record) -> Taken {
+        if event.kind == KEVENT_BYTES && self.watch().event() == KEVENT_BYTES_READ {
+            let enough = |count: &u32| u64::from(*count) >= event.ext[0];
+            if let Some(count) = self.binding().plain_count().filter(enough) {
+                event.ret_data[0] = count;
+                return fill_in(KEVENT_BYTES_READ, event);
+            }
+        }
+        self.take_slowly(event)
+    }
+
+    #[cold]
     #[inline(never)]
     fn take_slowly(&self, event: &mut Record) -> Taken {
         let Some(file) = self.binding().file() else {
@@ -105,7 +119,7 @@ impl Source for Direct {
                 return fill_in(polled & self.mask(), event);
             }
         }
-        self.take_slowly(event)
+        self.take_detailed(event)
     }
 
     fn copy(&self, _table: &Table, request: &Request<'_>) -> Result<Option<Added>> {

@@ -167,6 +167,7 @@ u32 kevent_socket_probe(struct socket *sock, u32 key, bool *foreign);
 bool kevent_socket_listens(struct socket *sock);
 bool kevent_socket_has_error(struct socket *sock);
 int kevent_socket_count(struct socket *sock);
+int kevent_socket_plain_count(struct socket *sock);
 int kevent_socket_send(struct socket *sock, void __user *buf, size_t len);
 int kevent_socket_recv(struct socket *sock, void __user *buf, size_t len, u32 *flags);
 bool kevent_socket_is_stream(struct socket *sock);

@@ -130,6 +130,32 @@ int kevent_socket_count(struct socket *sock)
 	return count;
 }
 
+/*
+ * For a socket whose inode is held: the bytes that it has, if it is connected,
+ * readable and has nothing else to tell. Otherwise 0 or less.
+ */
+int kevent_socket_plain_count(struct socket *sock)
+{
+	const __poll_t telling = EPOLLIN | EPOLLERR | EPOLLHUP | EPOLLRDHUP;
+	struct file *file = get_briefly(&sock->file);
+	poll_table table = { ._key = telling };
+	struct sock *sk;
+	int count = 0;
+
+	if (!file)
+		return 0;
+	sk = sock->sk;
+	if ((poll_socket(file, sock, &table) & (__force u32)telling) == (__force u32)EPOLLIN &&
+	    sk && READ_ONCE(sk->sk_state) == TCP_ESTABLISHED && READ_ONCE(sk->sk_rcvlowat) <= 1) {
+		if (IS_BUILTIN(CONFIG_UNIX) && sk->sk_family == AF_UNIX)
+			count = unix_inq_len(sk);
+		else
+			count = kevent_socket_count(sock);
+	}
+	put_briefly_held(file);
+	return count;
+}
+
 int kevent_socket_send(struct socket *sock, void __user *buf, size_t len)
 {
 	struct msghdr msg = { .msg_flags = MSG_DONTWAIT | MSG_NOSIGNAL };

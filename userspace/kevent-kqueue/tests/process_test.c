@@ -108,7 +108,7 @@ TEST(a_process_that_becomes_private_shows_no_more)
 	ASSERT_EQ(0, event.data);
 }
 
-static volatile sig_atomic_t handled;
+static _Atomic int handled;
 
 static void count(int signal)
 {
@@ -123,7 +123,7 @@ TEST(a_handler_still_runs_and_signals_are_counted)
 	signal(SIGUSR1, count);
 	raise(SIGUSR1);
 	kill(getpid(), SIGUSR1);
-	ASSERT_EQ(2, handled);
+	ASSERT_TRUE(handled == 2);
 	event = ready(kq);
 	ASSERT_EQ(2, event.data);
 	ASSERT_EQ(EV_CLEAR, event.flags);
