@@ -166,7 +166,7 @@ impl Locked<'_> {
             Place::Off | Place::Dead => return News::NONE,
         };
         self.arrive(is_news.into());
-        if !self.has_listener() && watch.traits == Traits::Plain {
+        if !self.has_listener() && watch.traits != Traits::Queued {
             return News::NONE;
         }
         self.spread(watch, is_news)

@@ -73,7 +73,7 @@ impl Queue {
             };
             let after = match *taken {
                 Taken::Event(after) => after,
-                _ if start.contested && events == 0 => break,
+                _ if events == 0 && start.contested => break,
                 _ => continue,
             };
             match free.checked_sub(1) {
@@ -136,13 +136,13 @@ impl Locked<'_> {
             RingUse::Also | RingUse::Only => (self.fill(), RING_BATCH),
         };
         let (room, end_ticket) = (call.room::<S>(fill), call.end_ticket);
-        let line = self.members(table, call.class.line());
-        let due = line.take_while(|watch| watch.ticket.get(self) < end_ticket);
-        let picked = due.map(|watch| {
+        for watch in self.members(table, call.class.line(), room.min(limit)) {
+            if watch.ticket.get(self) >= end_ticket {
+                break;
+            }
             watch.marks.set(self, watch.marks.get(self) | mark::PICKED);
-            (watch, Taken::Again)
-        });
-        batch.fill(room.min(limit), picked);
+            batch.push((watch, Taken::Again));
+        }
         self.delivering = !batch.is_empty();
         if batch.is_empty() {
             self.hand_on(call);

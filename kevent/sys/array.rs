@@ -14,6 +14,7 @@ use kernel::prelude::*;
 /// # Invariants
 ///
 /// The first `len` items are initialised, and `len <= N`.
+#[repr(C)]
 pub(crate) struct ArrayVec<T, const N: usize> {
     len: usize,
     items: MaybeUninit<[T; N]>,
@@ -27,22 +28,15 @@ impl<T, const N: usize> ArrayVec<T, N> {
         }
     }
 
-    /// Adds items while there is room, and there are fewer than `limit`.
+    /// Does nothing if there is no room.
     #[inline(always)]
-    pub(crate) fn fill(&mut self, limit: usize, mut items: impl Iterator<Item = T>) {
-        let (mut len, limit) = (self.len, limit.min(N));
-        while len < limit {
-            let Some(item) = items.next() else { break };
+    pub(crate) fn push(&mut self, item: T) {
+        let len = self.len;
+        if len < N {
             // SAFETY: The index is in bounds.
             unsafe { self.items.as_mut_ptr().cast::<T>().add(len).write(item) };
-            len += 1;
+            self.len = len + 1;
         }
-        self.len = len;
-    }
-
-    /// Does nothing if there is no room.
-    pub(crate) fn push(&mut self, item: T) {
-        self.fill(N, [item].into_iter());
     }
 }
 

@@ -121,17 +121,20 @@ impl<'a, K: Schema> Locked<'a, K> {
         listed.then(|| self.entry_of_any(entry.link.prev()))?
     }
 
-    /// The entries of a list, lent for as long as the registry's own `table` is.
+    /// The first `limit` entries of a list, lent for as long as the registry's own `table` is.
     pub(crate) fn members<'t>(
         &self,
         table: &'t Table<K>,
         list: List,
+        limit: usize,
     ) -> impl Iterator<Item = &'t Entry<K>> + use<'_, 't, K> {
         let ours = ptr::eq(table.registry(), self.registry);
         // SAFETY: No list changes while `self` is borrowed.
         let links = unsafe { self.head(list).members() };
         // SAFETY: A link starts its entry, and none is freed while the table is borrowed.
-        links.map_while(move |link| ours.then(|| unsafe { &*link.cast() }))
+        links
+            .take(if ours { limit } else { 0 })
+            .map(|link| unsafe { &*link.cast() })
     }
 
     /// Puts an entry at the back of a list. It must be one of this registry's, and on no list.
