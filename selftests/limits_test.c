@@ -5,6 +5,7 @@
 
 #include "kevent_test.h"
 #include "helpers/admin.h"
+#include "helpers/pool.h"
 #include "helpers/subjects.h"
 
 #define MAX_RECORDS	65536
@@ -288,6 +289,20 @@ TEST_F(limits, transfers_can_be_switched_off)
 		EXPECT_EQ(EOPNOTSUPP, add(q, subject.record));
 		EXPECT_FALSE(queue_info(q).types >> subject.record.type & 1);
 	}
+}
+
+TEST_F(limits, so_can_pools_and_send_all)
+{
+	struct pool pool = full_pool(1, 8);
+	struct pair pair = unix_pair();
+
+	EXPECT_EQ(7, queue_info(pool.q).types >> KEVENT_POOL & 7);
+	change_setting(&self->settings, PARAMETER("transfers"), 0);
+	EXPECT_EQ(0, queue_info(pool.q).types >> KEVENT_POOL & 7);
+	EXPECT_EQ(EOPNOTSUPP, add(user_queue(), pool.record));
+	EXPECT_EQ(EOPNOTSUPP, add(pool.q, POOLED_REC(pair.near, 0)));
+	EXPECT_EQ(EOPNOTSUPP, add(pool.q, SEND_ALL_REC(pair.near, "a", 1)));
+	EXPECT_FALSE(readable(pair.far));
 }
 
 static bool was_killed(pid_t child, int signal)
