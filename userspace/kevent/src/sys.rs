@@ -20,6 +20,9 @@ pub const KEVENT_MESSAGE: u32 = 8;
 pub const KEVENT_RECV: u32 = 9;
 pub const KEVENT_SEND: u32 = 10;
 pub const KEVENT_HANDLE: u32 = 11;
+pub const KEVENT_POOL: u32 = 12;
+pub const KEVENT_RECV_POOLED: u32 = 13;
+pub const KEVENT_SEND_ALL: u32 = 14;
 
 pub const KEVENT_PROVIDER_FIRST: u32 = 32;
 pub const KEVENT_PROVIDER_LAST: u32 = 63;
@@ -90,6 +93,25 @@ pub const KEVENT_RECV_DONE: u32 = 0x1;
 pub const KEVENT_SEND_DONE: u32 = 0x1;
 
 pub const KEVENT_HANDLE_CLOSED: u32 = 0x1;
+
+pub const KEVENT_POOL_EMPTY: u32 = 0x1;
+
+pub const KEVENT_RECV_END: u32 = 0x2;
+pub const KEVENT_RECV_IDLE: u32 = 0x4;
+
+pub const KEVENT_POOL_MAX_BUFFERS: u32 = 65536;
+
+/// `ext[1]` of a `KEVENT_POOL` record.
+#[allow(non_snake_case)]
+pub const fn KEVENT_POOL_SHAPE(count: u32, size: u32) -> u64 {
+    (count as u64) << 32 | size as u64
+}
+
+/// Where a pool's buffers start, after its slots.
+#[allow(non_snake_case)]
+pub const fn KEVENT_POOL_OFFSET(count: u32) -> u64 {
+    (count as u64 * 4).next_multiple_of(64)
+}
 
 pub const KEVENT_RECV_TRUNCATED: u32 = 0x1;
 pub const KEVENT_RECV_CONTROL_LOST: u32 = 0x2;

@@ -16,6 +16,13 @@ BEGIN {
 
 { sub(/\/\*.*/, "") }
 
+# A macro with parameters is tried on one set of arguments.
+$1 == "#define" && $2 ~ /^KEVENT_[A-Z_]*\(/ {
+	call = substr($2, 1, index($2, "(")) ($2 ~ /,$/ ? "17, 1000)" : "17)")
+	check(call, call)
+	next
+}
+
 $1 == "#define" && $2 ~ /^KEVENT_/ { check($2, $2) }
 
 /^struct [a-z_]+ \{/ {

@@ -8,6 +8,7 @@
 use std::io;
 use std::ptr;
 
+use kevent::sys::KEVENT_POOL_SHAPE;
 use memmap2::MmapOptions;
 
 use super::dice::Dice;
@@ -16,10 +17,14 @@ use crate::os;
 const PAGE: usize = 4096;
 /// Offsets. First comes room for the arguments of one step.
 const FIRST_GUARD: usize = 64 * PAGE;
-/// RECV and SEND buffers.
+/// Buffers and pools.
 const TRANSFERS: usize = FIRST_GUARD + PAGE;
 const READ_ONLY: usize = TRANSFERS + 32 * PAGE;
 const LAST_GUARD: usize = READ_ONLY + PAGE;
+const POOL: usize = TRANSFERS + 16 * PAGE;
+
+/// The most buffers in a pool.
+const SLOTS: usize = 4;
 
 /// Addresses at which no process has memory.
 const NOWHERE: [u64; 4] = [0, 8, 0xffff_8000_0000_0000, u64::MAX - 7];
@@ -98,5 +103,33 @@ impl Arena {
     pub fn transfer_buffer(&self, dice: &mut Dice) -> u64 {
         let offset = dice.mostly(TRANSFERS, 8, &[READ_ONLY - 3, LAST_GUARD - 3, LAST_GUARD]);
         dice.mostly(self.base + offset as u64, 24, &NOWHERE)
+    }
+
+    /// The `ext` of a pool. Its last buffer starts less than a page from its slots, so
+    /// that none lies beyond the guard.
+    pub fn pool(&self, dice: &mut Dice) -> [u64; 2] {
+        let offset = dice.mostly(POOL, 8, &[POOL + 2, READ_ONLY - 16, READ_ONLY, LAST_GUARD]);
+        let address = dice.mostly(self.base + offset as u64, 24, &NOWHERE);
+        let usual = (1 + dice.below(SLOTS) as u32, dice.pick(&[1, 7, 1000]));
+        let extremes = [
+            (0, 1),
+            (1, 0),
+            (1, i32::MAX as u32),
+            (1, 1 << 31),
+            (65_537, 1),
+        ];
+        let (count, size) = dice.mostly(usual, 12, &extremes);
+        self.hand_in(address, dice);
+        [address, KEVENT_POOL_SHAPE(count, size)]
+    }
+
+    /// Stores numbers in some slots of the pool at `address`, in turn or not.
+    pub fn hand_in(&self, address: u64, dice: &mut Dice) {
+        for slot in 0..SLOTS.min(self.writable(address) / 4) {
+            let number: u32 = dice.mostly(1, 3, &[0, 0, 2, 4, u32::MAX]);
+            let to = ptr::with_exposed_provenance_mut::<[u8; 4]>(address as usize + 4 * slot);
+            // SAFETY: the four bytes are writable, and need no alignment.
+            unsafe { to.write_volatile(number.to_ne_bytes()) };
+        }
     }
 }

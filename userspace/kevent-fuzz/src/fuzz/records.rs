@@ -23,6 +23,9 @@ const TYPES: &[(usize, u32)] = &[
     (4, KEVENT_MESSAGE),
     (4, KEVENT_RECV),
     (4, KEVENT_SEND),
+    (4, KEVENT_POOL),
+    (8, KEVENT_RECV_POOLED),
+    (5, KEVENT_SEND_ALL),
     (3, sample::TYPE),
     (1, KEVENT_HANDLE),
 ];
@@ -57,6 +60,10 @@ pub fn new(lane: &Lane<'_>, dice: &mut Dice) -> ukevent {
         ..Default::default()
     };
     choose_settings(lane, &mut record, dice);
+    if matches!(type_, KEVENT_POOL | KEVENT_SEND_ALL) && !dice.one_in(12) {
+        record.req_flags &= !(KEVENT_REQ_ONESHOT | KEVENT_REQ_DISPATCH | KEVENT_REQ_DISABLED);
+        record.user = 0;
+    }
     if record.req_flags & KEVENT_REQ_MESSAGE_CLASS != 0 {
         record.id.raw[0] &= KEVENT_MESSAGE_CLASS_MASK;
     }
@@ -97,7 +104,10 @@ pub fn list(lane: &Lane<'_>, most: usize, dice: &mut Dice) -> Vec<ukevent> {
 fn id(lane: &Lane<'_>, type_: u32, dice: &mut Dice) -> kevent_id {
     let files = &lane.world.files;
     kevent_id::new(match type_ {
-        KEVENT_SOCKET | KEVENT_RECV | KEVENT_SEND => files.pick(SOCKETS, dice) as u32,
+        KEVENT_SOCKET | KEVENT_RECV | KEVENT_SEND | KEVENT_RECV_POOLED | KEVENT_SEND_ALL => {
+            files.pick(SOCKETS, dice) as u32
+        }
+        KEVENT_POOL => dice.mostly(0, 6, &[1]),
         KEVENT_POLL => {
             let handle = files::HANDLE..files::HANDLE + 1;
             let pollable = SOCKETS.start..INODES.start;
@@ -220,7 +230,9 @@ fn ext(lane: &Lane<'_>, record: &ukevent, dice: &mut Dice) -> [u64; 2] {
             ]
         }
         KEVENT_MESSAGE => [dice.pick(&[0, 0, 1, 2, 3, 300, 65_536, 65_537]), 0],
-        KEVENT_RECV | KEVENT_SEND => {
+        KEVENT_POOL => lane.arena.pool(dice),
+        KEVENT_RECV_POOLED => [dice.pick(&NANOSECONDS), dice.mostly(0, 6, &[1])],
+        KEVENT_RECV | KEVENT_SEND | KEVENT_SEND_ALL => {
             let len = dice.pick(&[1, 7, 100, 5000]);
             let extremes = [0, 120_000, i32::MAX as u64, 1 << 31, u64::MAX];
             [
@@ -236,7 +248,7 @@ fn ext(lane: &Lane<'_>, record: &ukevent, dice: &mut Dice) -> [u64; 2] {
 fn spoil(mut record: ukevent, dice: &mut Dice) -> ukevent {
     match dice.below(128) {
         0 => record.id.raw[1] ^= 1 << dice.below(32),
-        1 => record.type_ = dice.pick(&[0, 12, 31, 33, 63, 64, u32::MAX]),
+        1 => record.type_ = dice.pick(&[0, 15, 31, 33, 63, 64, u32::MAX]),
         2 | 3 => record.event ^= 1 << dice.below(32),
         4 | 5 => record.req_flags ^= 1 << dice.below(32),
         6 => record.op = dice.byte(),

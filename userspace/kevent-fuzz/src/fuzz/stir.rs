@@ -25,7 +25,9 @@ pub fn watched(lane: &mut Lane<'_>, dice: &mut Dice) {
     };
     let id = watch.record.id.raw[0];
     match watch.record.type_ {
-        KEVENT_SOCKET | KEVENT_POLL | KEVENT_RECV | KEVENT_SEND => {
+        KEVENT_POOL => lane.arena.hand_in(watch.record.ext[0], dice),
+        KEVENT_SOCKET | KEVENT_POLL | KEVENT_RECV | KEVENT_SEND | KEVENT_RECV_POOLED
+        | KEVENT_SEND_ALL => {
             file(lane, descriptor(&watch.record), dice);
         }
         KEVENT_INODE if dice.one_in(5) => calls::drain_names(lane, &watch, dice),
