@@ -149,6 +149,21 @@ TEST(an_empty_pool_says_so_once_until_all_are_served)
 	}
 }
 
+TEST(a_socket_that_has_left_is_not_counted)
+{
+	struct pool pool = empty_pool(1, 8, KEVENT_POOL_EMPTY);
+	struct pair pair = unix_pair();
+
+	say(pair.far, "a");
+	for (int round = 0; round < 3; round++) {
+		struct ukevent record = watch(pool.q, POOLED_REC(pair.near, 0));
+
+		ASSERT_EQ(1, next_event(pool.q).ret_data[0]);
+		ASSERT_EQ(0, del(pool.q, record));
+		ASSERT_EQ(0, count_events(pool.q) + fdinfo(pool.q, "pending"));
+	}
+}
+
 TEST(sockets_are_served_in_the_order_in_which_they_began_to_wait)
 {
 	struct pool pool = empty_pool(1, 1, 0);
@@ -159,6 +174,8 @@ TEST(sockets_are_served_in_the_order_in_which_they_began_to_wait)
 	/* More data does not move a socket up or down. */
 	say(pairs[3].far, "b");
 	say(pairs[0].far, "b");
+	/* Nor does a new timeout. */
+	ASSERT_EQ(0, modify(pool.q, POOLED_REC(pairs[1].near, HOUR)));
 	hand_in(&pool, 0);
 	for (int i = 0; i < 5; i++)
 		ASSERT_TRUE(receives(&pool, pairs[i].near, "a"));
@@ -250,7 +267,7 @@ TEST(so_does_one_that_waits_for_several_events)
 	sleeper_start(&sleeper, pool.q, 3);
 	for (int i = 0; i < 3; i++)
 		hand_in(&pool, i);
-	ASSERT_GE(sleeper_finish(&sleeper), 1);
+	ASSERT_EQ(3, sleeper_finish(&sleeper));
 	ASSERT_LT(now() - began, PATIENCE);
 }
 
@@ -268,6 +285,21 @@ TEST(so_does_a_poller)
 		ASSERT_EQ(1, take(pool.q, &event, 1));
 		ASSERT_TRUE(brings(&pool, event, pair.near, "a"));
 	}
+}
+
+TEST(even_if_the_call_that_emptied_the_pool_was_the_last)
+{
+	struct pool pool = full_pool(1, 8);
+	struct pair pairs[] = { pooled(&pool, unix_pair(), 0), pooled(&pool, unix_pair(), 0) };
+	int epoll = epoll_with(pool.q, EPOLLIN);
+
+	say(pairs[0].far, "a");
+	say(pairs[1].far, "b");
+	ASSERT_EQ(1, count_events(pool.q));
+	ASSERT_EQ(0, epoll_count(epoll, 0));
+	hand_in(&pool, 0);
+	ASSERT_EQ(1, epoll_count(epoll, PATIENCE));
+	ASSERT_TRUE(receives(&pool, pairs[1].near, "b"));
 }
 
 TEST(so_does_the_consumer_of_a_ring)

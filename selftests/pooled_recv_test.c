@@ -276,6 +276,19 @@ TEST(a_failed_copy_loses_no_end_and_no_timeout)
 	ASSERT_EQ(KEVENT_RECV_IDLE, next_event(pool.q).event);
 }
 
+TEST(nor_does_a_pause_after_it_turn_a_reset_into_end_of_file)
+{
+	struct pool pool = full_pool(1, 8);
+	struct pair pair = pooled(&pool, tcp_pair(), 0);
+	struct ukevent record = POOLED_REC(pair.near, 0);
+
+	tcp_reset(pair.far);
+	ASSERT_EQ(EFAULT, error_of(get_events(pool.q, bad_memory(), 1, 1, PATIENCE)));
+	ASSERT_EQ(0, modify(pool.q, with_flags(record, KEVENT_REQ_DISABLED)));
+	ASSERT_EQ(0, modify(pool.q, record));
+	ASSERT_EQ(ECONNRESET, ending(pool.q));
+}
+
 TEST(the_timeout_repeats_and_needs_no_buffer)
 {
 	struct pool pool = empty_pool(1, 8, KEVENT_POOL_EMPTY);
@@ -471,21 +484,32 @@ TEST(racing_threads_lose_no_data_and_no_buffer)
 		for (int i = 0; i < THREADS; i++)
 			threads[i] = spawn(consume, &race);
 		for (int number = 0; number < race.numbers; number++) {
-			int some = random() % SOCKETS;
+			int some = random() % SOCKETS, q = race.pool.q;
 			struct ukevent record = POOLED_REC(race.pairs[some].near, timeout,
 							   .user_u64 = some);
 
 			for (int i = 0; i < SOCKETS; i++)
 				must(write(race.pairs[i].far, &number, sizeof(number)));
-			if (number % 2)
-				ASSERT_EQ(0, modify(race.pool.q, with_flags(record, KEVENT_REQ_DISABLED)));
-			else
-				ASSERT_EQ(0, del(race.pool.q, record));
-			ASSERT_EQ(0, number % 2 ? modify(race.pool.q, record) : add(race.pool.q, record));
+			if (number % 2) {
+				ASSERT_EQ(0, modify(q, with_flags(record, KEVENT_REQ_DISABLED)));
+				ASSERT_EQ(0, modify(q, record));
+			} else {
+				ASSERT_EQ(0, del(q, record));
+				ASSERT_EQ(0, add(q, record));
+			}
 		}
 		for (int i = 0; i < THREADS; i++)
 			join(threads[i]);
-		ASSERT_EQ(1 + 2, race.pool.slots[0] + race.pool.slots[1]);
+		/* Both buffers are still there. */
+		for (int i = 0; i < 2; i++)
+			say(race.pairs[i].far, "last");
+		for (int found = 0; found != 3;) {
+			struct ukevent event = next_event(race.pool.q);
+
+			ASSERT_TRUE(event.type);
+			if (event.type == KEVENT_RECV_POOLED && event.event == KEVENT_RECV_DONE)
+				found ^= 1 << event.ext[0];
+		}
 	}
 }
 
@@ -496,5 +520,7 @@ int main(int argc, char **argv)
 	if (q < 0)
 		return test_harness_run(argc, argv);
 	be_a_stranger(q);
+	/* It can clear the way for a pool of its own. */
+	check(!del(q, POOL_REC(POOL_ID, NULL, 0, 0)));
 	return 0;
 }

@@ -75,7 +75,7 @@ TEST(sends_that_are_refused)
 	EXPECT_EQ(ENOENT, del(q, SEND_ALL_REC(pair.near, NULL, 0)));
 	EXPECT_FALSE(readable(pair.far));
 	leave(q, full(pair).near, "a", 0);
-	EXPECT_EQ(EINVAL, modify(q, SEND_ALL_REC(pair.near, "a", 1)));
+	EXPECT_EQ(ENOENT, modify(q, SEND_ALL_REC(pair.near, "a", 1)));
 }
 
 TEST(a_send_that_fits_leaves_no_watch_and_no_event)
@@ -333,17 +333,19 @@ TEST(both_rings)
 	}
 }
 
-/* The thread's send has to move on although one socket is too few to wake it. */
-TEST(a_thread_that_waits_for_several_events_goes_on_sending)
+TEST(each_send_that_waits_counts_for_min_nr)
 {
-	struct pair pair = unix_pair();
-	int q = queue_with(SEND_ALL_REC(pair.near, calloc(1, LARGE), LARGE));
+	struct pair pair = full(unix_pair());
+	uint64_t began = now();
 	struct sleeper sleeper;
+	int q = queue_open();
 
-	sleeper_start(&sleeper, q, 2);
-	watch_posted(q, USER_REC(0));
-	drain_socket(pair.far, LARGE);
-	ASSERT_EQ(2, sleeper_finish(&sleeper));
+	for (int i = 0; i < 3; i++)
+		leave(q, pair.near, "a", i);
+	sleeper_start(&sleeper, q, 3);
+	make_room(pair);
+	ASSERT_EQ(3, sleeper_finish(&sleeper));
+	ASSERT_LT(now() - began, PATIENCE);
 }
 
 /* A send waits on descriptor 0, which has room. */
@@ -444,5 +446,7 @@ int main(int argc, char **argv)
 	if (q < 0)
 		return test_harness_run(argc, argv);
 	be_a_stranger(q);
+	/* It can clear the way for sends of its own. */
+	check(!del(q, SEND_ALL_REC(0, NULL, 0)));
 	return 0;
 }

@@ -133,6 +133,11 @@ impl<T: Copy> Fifo<T> {
         self.first().inspect(|_| self.gone += 1)
     }
 
+    pub(crate) fn clear(&mut self) {
+        self.items.clear();
+        self.gone = 0;
+    }
+
     pub(crate) fn push(&mut self, item: T) -> Result {
         self.push_among(item, |_| true)
     }

@@ -27,6 +27,12 @@ impl<'a> Socket<'a> {
         Some(Self(socket, core::marker::PhantomData))
     }
 
+    #[inline]
+    pub(crate) fn file(self) -> &'a File {
+        // SAFETY: Its file is open throughout `'a`, and the pointer lasts until its release.
+        unsafe { File::from_raw(*c::kevent_socket_file(self.0.as_ptr())) }
+    }
+
     /// Its readiness. Sets `foreign` if the protocol uses a wait queue besides the socket's own.
     #[inline(always)]
     pub(crate) fn poll_and_check(self, key: u32, foreign: &mut bool) -> u32 {
@@ -130,6 +136,17 @@ impl WeakSocket {
     pub(crate) fn file(&self) -> Option<FileRef> {
         // SAFETY: `__sock_release` clears `socket.file` during the file's release.
         unsafe { FileRef::upgrade(self.file_pointer()) }
+    }
+
+    /// Lends the socket, unless it has closed. That takes no reference if the caller is a lone
+    /// thread and has it as descriptor `fd`.
+    #[inline(always)]
+    pub(crate) fn with<R>(&self, fd: u32, use_it: impl FnOnce(Socket<'_>) -> R) -> Option<R> {
+        // SAFETY: The socket is in memory, and any number may be looked up.
+        let pinned = unsafe { c::kevent_socket_is_pinned(self.0.as_ptr(), fd) };
+        let _reference = if pinned { None } else { Some(self.file()?) };
+        // The file stays open as in `file::with_descriptor`.
+        Some(use_it(Socket(self.0, core::marker::PhantomData)))
     }
 
     /// Its readiness, unless it has closed. May sleep.

@@ -130,6 +130,12 @@ impl UserAddr {
         u32::try_from(unsafe { c::kevent_get_word(self.as_ptr().cast()) }).map_err(|_| EFAULT)
     }
 
+    /// Like [`Self::read_word`], but fails rather than wait for a page.
+    pub(crate) fn glance_at_word(self) -> Result<u32> {
+        // SAFETY: The source is treated as the user's.
+        u32::try_from(unsafe { c::kevent_glance_word(self.as_ptr().cast()) }).map_err(|_| EFAULT)
+    }
+
     #[inline]
     pub(crate) fn clear_word(self) -> Result {
         // SAFETY: The target is treated as the user's.

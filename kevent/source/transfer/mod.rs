@@ -99,9 +99,9 @@ fn interrupted(error: Error) -> Error {
 
 /// Gives `None` if a wake-up must come first.
 #[inline(always)]
-fn receive(file: &File, to: UserAddr, len: usize) -> Result<Option<Received>> {
+fn receive(socket: Socket<'_>, to: UserAddr, len: usize) -> Result<Option<Received>> {
     check_allowed()?;
-    match Socket::of(file).ok_or(ENOTSOCK)?.recv(to, len) {
+    match socket.recv(to, len) {
         Err(error) if error == EAGAIN => Ok(None),
         result => result.map(Some).map_err(interrupted),
     }
@@ -112,17 +112,33 @@ fn receive(file: &File, to: UserAddr, len: usize) -> Result<Option<Received>> {
 /// A failed send can cause a wake-up itself, by freeing what it had allocated. So one that is tried
 /// again must wait until the socket [`is_ready`].
 #[inline(always)]
-fn send(file: &File, from: UserAddr, len: usize) -> Result<Option<u32>> {
+fn send(socket: Socket<'_>, from: UserAddr, len: usize) -> Result<Option<u32>> {
     check_allowed()?;
-    let socket = Socket::of(file).ok_or(ENOTSOCK)?;
+    match socket.send(from, len) {
+        Ok(sent) => Ok(Some(sent)),
+        Err(error) => send_again(socket, from, len, error),
+    }
+}
+
+#[cold]
+fn send_again(
+    socket: Socket<'_>,
+    from: UserAddr,
+    len: usize,
+    mut error: Error,
+) -> Result<Option<u32>> {
     // Some protocols only promise a wake-up for room once they have been polled. One that keeps
     // polling writable and refusing will send none.
-    for _ in 0..3 {
+    let mut retries = 0..2;
+    while error == EAGAIN {
+        if !is_ready(socket.file(), poll::OUT) {
+            return Ok(None);
+        }
+        retries.next().ok_or(EAGAIN)?;
         match socket.send(from, len) {
-            Err(error) if error == EAGAIN && is_ready(file, poll::OUT) => {}
-            Err(error) if error == EAGAIN => return Ok(None),
-            result => return result.map(Some).map_err(interrupted),
+            Ok(sent) => return Ok(Some(sent)),
+            Err(next) => error = next,
         }
     }
-    Err(EAGAIN)
+    Err(interrupted(error))
 }

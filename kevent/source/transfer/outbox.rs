@@ -6,7 +6,7 @@
 use super::{check_allowed, check_always_on, is_ready, notify, send, socket_to_watch, Owner};
 use crate::{
     abi::*,
-    queue::{After, Changes, Node, Outcome, Peeked, Request, Source, Table, Taken, Traits},
+    queue::{After, Changes, Node, Outcome, Peeked, Relay, Request, Source, Table, Taken, Traits},
     source::{Kind, Maker},
     sys::{
         array::Fifo,
@@ -41,6 +41,8 @@ struct Parcel {
 struct Progress {
     owner: Owner,
     parcels: TableCell<Fifo<Parcel>>,
+    /// The length of `parcels`, for those without the table.
+    count: SetUnder<Table, u32>,
     /// The bytes of the first that have gone, and its errno or 0.
     sent: Under<Table, u32>,
     error: Under<Table, u32>,
@@ -53,13 +55,13 @@ type Outbox = Node<Progress, Hook<WeakSocket>>;
 
 /// The record that names a socket's outbox, whichever descriptor leads to it.
 #[inline]
-fn name_of(file: &File) -> Result<Record> {
-    Ok(Record {
+fn name_of(socket: Socket<'_>) -> Record {
+    Record {
         kind: KEVENT_SEND_ALL,
-        id: Socket::of(file).ok_or(ENOTSOCK)?.number(),
+        id: socket.number(),
         user: u64::MAX,
         ..Record::zeroed()
-    })
+    }
 }
 
 fn add(changes: &mut Changes<'_>, record: &Record) -> Result<Outcome> {
@@ -69,21 +71,21 @@ fn add(changes: &mut Changes<'_>, record: &Record) -> Result<Outcome> {
         return Err(EINVAL);
     }
     file::with_descriptor(record.raw_id()[0], |file| {
-        let (name, table) = (name_of(file)?, changes.table()?);
-        if table.has_namesake(&name) && join(table, &name, file, record)? {
+        let (socket, table) = (Socket::of(file).ok_or(ENOTSOCK)?, changes.table()?);
+        if table.has_namesake(&name_of(socket)) && join(table, socket, record)? {
             return Ok(Outcome::begun(0));
         }
-        match send(file, UserAddr::new(buffer), len as usize)? {
+        match send(socket, UserAddr::new(buffer), len as usize)? {
             Some(sent) if u64::from(sent) == len => Ok(Outcome::done([KEVENT_SEND_DONE, sent])),
-            sent => Ok(leave_rest(changes, file, record, sent.unwrap_or(0))),
+            sent => Ok(leave_rest(changes, socket, record, sent.unwrap_or(0))),
         }
     })
 }
 
 /// Adds a send to the socket's outbox, and says whether there is one.
 #[cold]
-fn join(table: &Table, name: &Record, file: &File, record: &Record) -> Result<bool> {
-    let found = table.find(name, Some(file)).ok();
+fn join(table: &Table, socket: Socket<'_>, record: &Record) -> Result<bool> {
+    let found = table.find(&name_of(socket), Some(socket.file())).ok();
     let Some(outbox) = found.and_then(|(watch, _)| watch.downcast::<Outbox>()) else {
         return Ok(false);
     };
@@ -91,23 +93,36 @@ fn join(table: &Table, name: &Record, file: &File, record: &Record) -> Result<bo
     check_allowed()?;
     outbox.parcels.with(table, |parcels| match parcels.len() {
         MAX_SENDS.. => Err(ENOBUFS),
-        _ => parcels.push(Parcel::of(record)).map(|()| true),
-    })?
+        _ => parcels.push(Parcel::of(record)),
+    })??;
+    outbox.count.set(table, outbox.count.get() + 1);
+    if outbox.watch().is_pending() {
+        // For a thread that is counting events.
+        outbox.watch().raise(Relay::NOW);
+    }
+    Ok(true)
 }
 
 /// Makes an outbox for a send of which `sent` bytes have gone.
 #[cold]
-fn leave_rest(changes: &mut Changes<'_>, file: &File, record: &Record, sent: u32) -> Outcome {
+fn leave_rest(
+    changes: &mut Changes<'_>,
+    socket: Socket<'_>,
+    record: &Record,
+    sent: u32,
+) -> Outcome {
+    let file = socket.file();
     let make = |request: &Request<'_>| {
         let mut parcels = Fifo::default();
         parcels.push(Parcel::of(record))?;
         let progress = Progress {
             owner: Owner::current()?,
             parcels: TableCell::new(request.table, parcels),
+            count: SetUnder::new(1),
             sent: Under::new(sent),
             error: Under::new(0),
             done: SetUnder::new(false),
-            is_stream: Socket::of(file).is_some_and(Socket::is_stream),
+            is_stream: socket.is_stream(),
         };
         let hook = Hook::new(socket_to_watch(file)?);
         request.install(Traits::Queued, (progress, hook), |new| {
@@ -115,11 +130,9 @@ fn leave_rest(changes: &mut Changes<'_>, file: &File, record: &Record, sent: u32
             Ok(is_ready(file, poll::OUT).into())
         })
     };
-    let added = name_of(file).and_then(|mut name| {
-        (name.event, name.tag) = (KEVENT_SEND_DONE, record.tag);
-        changes.add(&name, (Some(file), false), make)
-    });
-    match added {
+    let mut name = name_of(socket);
+    (name.event, name.tag) = (KEVENT_SEND_DONE, record.tag);
+    match changes.add(&name, (Some(file), false), make) {
         Ok(_) => Outcome::begun(sent),
         Err(error) => Outcome::broken(error, sent),
     }
@@ -129,7 +142,7 @@ fn leave_rest(changes: &mut Changes<'_>, file: &File, record: &Record, sent: u32
 #[cold]
 pub(crate) fn cancel(changes: &mut Changes<'_>, record: &Record) -> Result<Outcome> {
     file::with_descriptor(record.raw_id()[0], |file| {
-        changes.remove(&name_of(file)?, Some(file))?;
+        changes.remove(&name_of(Socket::of(file).ok_or(ENOTSOCK)?), Some(file))?;
         Ok(Outcome::done([0; 2]))
     })
 }
@@ -153,7 +166,8 @@ impl Outbox {
             return Ok(false);
         }
         let rest = UserAddr::new(buffer).plus(before as usize);
-        let Some(sent) = send(&file, rest, len.saturating_sub(before) as usize)? else {
+        let socket = Socket::of(&file).ok_or(ENOTSOCK)?;
+        let Some(sent) = send(socket, rest, len.saturating_sub(before) as usize)? else {
             return Ok(false);
         };
         self.sent.set(table, before.saturating_add(sent));
@@ -184,14 +198,15 @@ impl Source for Outbox {
             .binding()
             .file()
             .is_some_and(|file| is_ready(&file, poll::OUT));
-        Peeked::one_if(ready || self.done.get())
+        if ready {
+            Peeked::Ready(self.count.get())
+        } else {
+            Peeked::one_if(self.done.get())
+        }
     }
 
     fn take(&self, table: &Table, event: &mut Record) -> Taken {
-        let first = self
-            .parcels
-            .with(table, |parcels| Some((parcels.first()?, parcels.len())));
-        let Ok(Some((parcel, count))) = first else {
+        let Ok(Some(parcel)) = self.parcels.with(table, |parcels| parcels.first()) else {
             return Taken::Stale;
         };
         if !self.done.get() {
@@ -211,7 +226,7 @@ impl Source for Outbox {
                 event.ret_data[1] = self.sent.get(table);
             }
         }
-        Taken::Event(if count > 1 {
+        Taken::Event(if self.count.get() > 1 {
             After::More
         } else {
             After::Remove
@@ -220,6 +235,7 @@ impl Source for Outbox {
 
     fn commit(&self, table: &Table) {
         let _ = self.parcels.with(table, Fifo::pop);
+        self.count.set(table, self.count.get().saturating_sub(1));
         // What follows a gap in a stream must not be sent.
         let cancels = self.is_stream && self.error.get(table) != 0;
         self.error
@@ -244,7 +260,7 @@ impl Source for Outbox {
         self.owner.is(task)
     }
 
-    fn release(&self, _table: &Table) -> Result {
-        self.owner.check()
+    fn backlog(&self) -> u32 {
+        self.count.get()
     }
 }

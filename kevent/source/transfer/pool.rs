@@ -52,6 +52,7 @@ pub(super) struct Pool {
     spares: TableCell<KVVec<u32>>,
     /// The receives that wait for a buffer, in turn. Some may have gone.
     waiters: TableCell<Fifo<Key>>,
+    /// How many of them still wait.
     waiting: SetUnder<Table, u32>,
     removed: SetUnder<Table, bool>,
 }
@@ -59,7 +60,7 @@ pub(super) struct Pool {
 struct Keeper {
     pool: Arc<Pool>,
     pause: Unguarded<u64>,
-    /// `KEVENT_POOL_EMPTY` has been delivered since a receive last had no wait.
+    /// `KEVENT_POOL_EMPTY` has been delivered since the last time that no receive waited.
     told: SetUnder<Table, bool>,
 }
 
@@ -106,7 +107,7 @@ fn add(request: &Request<'_>) -> Result<Added> {
         pause: Unguarded::new(0),
         told: SetUnder::new(false),
     };
-    request.install(Traits::Tied, (keeper, Timeout::new(0)), |_| Ok(0))
+    request.install(Traits::Queued, (keeper, Timeout::new(0)), |_| Ok(0))
 }
 
 fn watch_of(table: &Table, id: u64) -> Result<&PoolWatch> {
@@ -138,8 +139,20 @@ impl Pool {
             .plus((index as usize).wrapping_mul(self.size as usize))
     }
 
-    fn slot(&self) -> UserAddr {
-        self.slots.plus(self.next.get() as usize * 4)
+    fn slot(&self, number: u32) -> UserAddr {
+        self.slots.plus(number as usize * 4)
+    }
+
+    /// About how many receives could stop waiting. It must not wait for a page, as a scan would
+    /// hold up those of other processes.
+    fn prospects(&self) -> u32 {
+        let (waiting, next) = (self.waiting.get(), self.next.get());
+        if self.spare.get() != 0 {
+            return waiting;
+        }
+        let turns = Iterator::chain(next..self.count, 0..next).take(waiting as usize);
+        let filled = turns.take_while(|&turn| self.slot(turn).glance_at_word() != Ok(0));
+        filled.count() as u32
     }
 
     /// A free buffer, unless there is none or others have been waiting for one.
@@ -161,12 +174,13 @@ impl Pool {
             self.spare.set(table, another.unwrap_or(0));
             return Ok(Some(index));
         }
-        let Some(index) = self.slot().read_word()?.checked_sub(1) else {
+        let slot = self.slot(self.next.get());
+        let Some(index) = slot.read_word()?.checked_sub(1) else {
             return Ok(None);
         };
         // The program had finished with the buffer before it filled the slot.
         fence(Ordering::Acquire);
-        self.slot().clear_word()?;
+        slot.clear_word()?;
         let next = self.next.get().wrapping_add(1);
         self.next
             .set(table, if next == self.count { 0 } else { next });
@@ -188,31 +202,43 @@ impl Pool {
     /// Has a receive [granted](pooled::grant) a buffer when its turn has come.
     #[cold]
     pub(super) fn wait(&self, table: &Table, receive: &Watch) -> Result {
+        let keeper = watch_of(table, self.id)?;
         let is_waiting = |key| table.get(key).is_some_and(pooled::is_waiting);
         self.waiters.with(table, |waiters| {
-            let pushed = waiters.push_among(table.key(receive), is_waiting);
-            self.waiting.set(table, waiters.len() as u32);
-            pushed
+            waiters.push_among(table.key(receive), is_waiting)
         })??;
+        self.waiting.set(table, self.waiting.get() + 1);
         if self.waiting.get() == 1 {
-            watch_of(table, self.id)?.watch().raise(Relay::NOW);
+            keeper.told.set(table, false);
+            // The call may end before it comes to the pool's watch.
+            keeper.look_soon();
+            keeper.watch().raise(Relay::NOW);
         }
         Ok(())
+    }
+
+    /// Notes that a receive waits no longer.
+    pub(super) fn leave(&self, table: &Table) {
+        self.waiting
+            .set(table, self.waiting.get().saturating_sub(1));
+        if self.waiting.get() == 0 {
+            let _ = self.waiters.with(table, Fifo::clear);
+        }
     }
 
     /// Ends the wait of the first receive that is still there, and says whether there was one.
     fn serve(&self, table: &Table, buffer: Result<u32>) -> bool {
         while let Ok(Some(key)) = self.waiters.with(table, Fifo::pop) {
-            self.waiting
-                .set(table, self.waiting.get().saturating_sub(1));
             task::yield_now();
             if table
                 .get(key)
                 .is_some_and(|watch| pooled::grant(table, watch, self, buffer))
             {
+                self.leave(table);
                 return true;
             }
         }
+        self.waiting.set(table, 0);
         false
     }
 }
@@ -220,16 +246,27 @@ impl Pool {
 impl PoolWatch {
     /// Gives the receives that wait the buffers that have come back, or the errors.
     fn share_out(&self, table: &Table) {
-        let pool = &*self.pool;
+        let (pool, before) = (&*self.pool, self.pool.waiting.get());
         while pool.waiting.get() != 0 {
             let Some(buffer) = pool.take(table).transpose() else {
                 break;
             };
-            self.pause.set(0);
             if let (false, Ok(index)) = (pool.serve(table, buffer), buffer) {
                 pool.put_back(table, index);
             }
         }
+        if (1..before).contains(&pool.waiting.get()) {
+            self.look_soon();
+        }
+    }
+
+    /// Starts the pauses over. They go on for as long as a receive waits.
+    fn look_soon(&self) {
+        self.cancel();
+        self.pause.set(FIRST_PAUSE);
+        let deadline = Clock::Monotonic.after(FIRST_PAUSE);
+        self.timeout().deadline().set(deadline);
+        self.start(Clock::Monotonic);
     }
 
     fn has_news(&self) -> bool {
@@ -258,13 +295,12 @@ impl Source for PoolWatch {
     }
 
     fn peek(&self, _depth: u32) -> Peeked {
-        let pool = &*self.pool;
-        if pool.waiting.get() == 0 {
-            Peeked::Stale
-        } else if self.has_news() || pool.spare.get() != 0 || pool.slot().read_word() != Ok(0) {
-            Peeked::Ready(1)
-        } else {
-            Peeked::Foreign
+        if self.pool.waiting.get() == 0 {
+            return Peeked::Stale;
+        }
+        match self.pool.prospects() + u32::from(self.has_news()) {
+            0 => Peeked::Foreign,
+            events => Peeked::Ready(events),
         }
     }
 
@@ -272,17 +308,8 @@ impl Source for PoolWatch {
         self.share_out(table);
         let waiting = self.pool.waiting.get();
         if waiting == 0 {
-            self.told.set(table, false);
             return Taken::Stale;
         }
-        if self.pause.get() == 0 {
-            self.cancel();
-            self.pause.set(FIRST_PAUSE);
-            self.timeout()
-                .deadline()
-                .set(Clock::Monotonic.after(FIRST_PAUSE));
-        }
-        self.start(Clock::Monotonic);
         if !self.has_news() {
             return Taken::StillForeign;
         }
@@ -307,7 +334,7 @@ impl Source for PoolWatch {
         self.pool.owner.is(task)
     }
 
-    fn release(&self, _table: &Table) -> Result {
-        self.pool.owner.check()
+    fn backlog(&self) -> u32 {
+        self.pool.waiting.get().saturating_add(1)
     }
 }

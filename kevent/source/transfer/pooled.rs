@@ -12,7 +12,7 @@ use crate::{
         cell::{scalar_enum, SetUnder, Under},
         clock::Clock,
         file::File,
-        socket::WeakSocket,
+        socket::{Socket, WeakSocket},
         task::Task,
         wait::{poll, Hook, Wake},
     },
@@ -149,26 +149,30 @@ impl Receive {
 
     /// Returns a buffer that no event has named, and forgets any event.
     fn disarm(&self, table: &Table) {
-        if matches!(self.phase.get(), Phase::Granted | Phase::Received) {
-            self.pool.put_back(table, self.buffer.get(table).into());
+        match self.phase.get() {
+            Phase::Granted | Phase::Received => {
+                self.pool.put_back(table, self.buffer.get(table).into())
+            }
+            Phase::Waiting => self.pool.leave(table),
+            _ => {}
         }
         self.phase.set(table, Phase::Armed);
     }
 
     /// Goes from `Armed` or `Granted` as far as it can.
-    #[inline]
-    fn attempt(&self, table: &Table, file: &File) -> Result {
+    #[inline(always)]
+    fn attempt(&self, table: &Table, socket: Socket<'_>) -> Result {
         // Read first, so that data which came in time is found below.
         let expired = self.has_expired();
         if self.phase.get() == Phase::Armed {
             let Some(index) = self.pool.take_in_turn(table)? else {
-                return self.do_without(table, file, expired);
+                return self.do_without(table, socket.file(), expired);
             };
             self.buffer.set(table, index as u16);
             self.phase.set(table, Phase::Granted);
         }
         let buffer = self.pool.buffer(self.buffer.get(table).into());
-        match receive(file, buffer, self.pool.size as usize) {
+        match receive(socket, buffer, self.pool.size as usize) {
             Ok(Some(got)) if !got.ended => {
                 self.result.set(table, got.bytes);
                 self.lost
@@ -244,8 +248,12 @@ impl Source for Receive {
         self.cancel();
         self.timeout().notes.store(0, Relaxed);
         self.watch().configure(table, record)?;
-        self.disarm(table);
-        Ok(self.begin(table, &file))
+        // The socket gives an error only once.
+        let has_failed = self.phase.get() == Phase::Failed;
+        if !has_failed && !self.watch().is_enabled() {
+            self.disarm(table);
+        }
+        Ok(self.begin(table, &file) | (u32::from(has_failed) * KEVENT_RECV_DONE))
     }
 
     fn peek(&self, _depth: u32) -> Peeked {
@@ -263,10 +271,14 @@ impl Source for Receive {
 
     fn take(&self, table: &Table, event: &mut Record) -> Taken {
         if matches!(self.phase.get(), Phase::Armed | Phase::Granted) {
-            match self.socket().file() {
-                Some(file) => self
-                    .attempt(table, &file)
-                    .unwrap_or_else(|error| self.fail(table, error)),
+            let fd = self.watch().id() as u32;
+            match self.socket().with(
+                fd,
+                #[inline(always)]
+                |socket| self.attempt(table, socket),
+            ) {
+                Some(Ok(())) => {}
+                Some(Err(error)) => self.fail(table, error),
                 None => self.watch().retire(),
             }
         }

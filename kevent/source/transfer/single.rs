@@ -81,14 +81,22 @@ impl Transfer {
         u32::from(waits && is_ready(file, poll::IN)) * KEVENT_RECV_DONE
     }
 
+    #[inline(always)]
+    fn with_socket<R>(&self, use_it: impl FnOnce(Socket<'_>) -> R) -> Option<R> {
+        self.binding().with(self.watch().id() as u32, use_it)
+    }
+
     /// Says whether it has a result now.
-    fn attempt(&self, table: &Table, file: &File) -> bool {
+    #[inline(always)]
+    fn attempt(&self, table: &Table, socket: Socket<'_>) -> bool {
         let [buffer, len] = self.watch().ext();
         let (buffer, len) = (UserAddr::new(buffer), len as usize);
         self.done.set(table, true);
         let moved = match self.wanted {
-            poll::IN => receive(file, buffer, len).map(|got| got.map(|got| (got.bytes, got.lost))),
-            _ => send(file, buffer, len).map(|sent| sent.map(|bytes| (bytes, 0))),
+            poll::IN => {
+                receive(socket, buffer, len).map(|got| got.map(|got| (got.bytes, got.lost)))
+            }
+            _ => send(socket, buffer, len).map(|sent| sent.map(|bytes| (bytes, 0))),
         };
         let (result, lost) = match moved {
             Ok(Some((bytes, lost))) => (bytes.into(), lost),
@@ -119,15 +127,19 @@ impl Source for Transfer {
             return Err(ENOENT);
         }
         self.watch().configure(table, record)?;
-        let file = (self.wanted == poll::IN).then(|| self.binding().file());
-        Ok(file.flatten().map_or(0, |file| self.ready_bits(&file)))
+        if self.wanted != poll::IN {
+            return Ok(0);
+        }
+        Ok(self
+            .with_socket(|socket| self.ready_bits(socket.file()))
+            .unwrap_or(0))
     }
 
     fn start_work(&self, table: &Table) -> Option<[u32; 2]> {
         let watch = self.watch();
         if self.wanted == poll::IN
             || !watch.is_enabled()
-            || !self.attempt(table, &*self.binding().file()?)
+            || !self.with_socket(|socket| self.attempt(table, socket))?
         {
             return None;
         }
@@ -151,12 +163,14 @@ impl Source for Transfer {
 
     fn take(&self, table: &Table, event: &mut Record) -> Taken {
         if !self.done.get() {
-            let Some(file) = self.binding().file() else {
+            let done = self.with_socket(|socket| {
+                let due = self.wanted == poll::IN || is_ready(socket.file(), poll::OUT);
+                due && self.attempt(table, socket)
+            });
+            if done.is_none() {
                 self.watch().retire();
-                return Taken::Stale;
-            };
-            let due = self.wanted == poll::IN || is_ready(&file, poll::OUT);
-            if !due || !self.attempt(table, &file) {
+            }
+            if done != Some(true) {
                 return Taken::Stale;
             }
         }

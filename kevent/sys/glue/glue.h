@@ -76,6 +76,7 @@ bool kevent_put_8_words(u64 __user *to, const u64 *from);
 void __user *kevent_iter_buffer(const struct iov_iter *iter);
 bool kevent_access_ok(const void __user *address, size_t size);
 s64 kevent_get_word(const u32 __user *from);
+s64 kevent_glance_word(const u32 __user *from);
 int kevent_clear_word(u32 __user *to);
 int kevent_put_words(u32 __user *to, u32 first, u32 second, u32 third);
 void *kevent_ring_alloc(size_t size);
@@ -123,6 +124,7 @@ enum kevent_recv_note {
 };
 
 struct socket *kevent_socket_of(struct file *file);
+bool kevent_socket_is_pinned(struct socket *sock, unsigned int number);
 struct inode *kevent_socket_inode(struct socket *sock);
 struct file **kevent_socket_file(struct socket *sock);
 struct wait_queue_head *kevent_socket_wait(struct socket *sock);

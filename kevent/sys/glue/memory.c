@@ -77,6 +77,13 @@ s64 kevent_get_word(const u32 __user *from)
 	return get_user(word, from) ? (s64)-EFAULT : word;
 }
 
+s64 kevent_glance_word(const u32 __user *from)
+{
+	u32 word;
+
+	return copy_from_user_nofault(&word, from, sizeof(word)) ? (s64)-EFAULT : word;
+}
+
 int kevent_clear_word(u32 __user *to)
 {
 	return put_user(0, to);

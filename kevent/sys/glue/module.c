@@ -15,7 +15,7 @@ MODULE_PARM_DESC(name_log_bytes, "Size of the log of each new directory watch");
 
 bool kevent_transfers = true;
 module_param_named(transfers, kevent_transfers, bool, 0644);
-MODULE_PARM_DESC(transfers, "Allow KEVENT_RECV and KEVENT_SEND, which seccomp cannot see");
+MODULE_PARM_DESC(transfers, "Allow receives and sends, which seccomp cannot see");
 
 bool kevent_module_get(struct module *module)
 {

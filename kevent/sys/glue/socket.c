@@ -2,6 +2,7 @@
 /* Sockets. */
 
 #include <asm/ioctls.h>
+#include <linux/fdtable.h>
 #include <net/af_unix.h>
 #include <net/inet_hashtables.h>
 #include <net/tcp.h>
@@ -11,6 +12,18 @@
 struct socket *kevent_socket_of(struct file *file)
 {
 	return sock_from_file(file);
+}
+
+/* Whether this descriptor names the socket, and no other thread could close it. As in fdget(). */
+bool kevent_socket_is_pinned(struct socket *sock, unsigned int number)
+{
+	struct files_struct *files = current->files;
+	struct file *file;
+
+	if (!files || atomic_read_acquire(&files->count) != 1)
+		return false;
+	file = files_lookup_fd_raw(files, number);
+	return file && file == READ_ONCE(sock->file);
 }
 
 struct inode *kevent_socket_inode(struct socket *sock)
@@ -130,11 +143,19 @@ int kevent_socket_count(struct socket *sock)
 	return count;
 }
 
+/* import_ubuf(), inline. */
+static __always_inline bool point_at(struct msghdr *msg, int direction, void __user *buf, size_t len)
+{
+	len = min_t(size_t, len, MAX_RW_COUNT);
+	iov_iter_ubuf(&msg->msg_iter, direction, buf, len);
+	return likely(access_ok(buf, len));
+}
+
 int kevent_socket_send(struct socket *sock, void __user *buf, size_t len)
 {
 	struct msghdr msg = { .msg_flags = MSG_DONTWAIT | MSG_NOSIGNAL };
 
-	return import_ubuf(ITER_SOURCE, buf, len, &msg.msg_iter) ?: sock_sendmsg(sock, &msg);
+	return point_at(&msg, ITER_SOURCE, buf, len) ? sock_sendmsg(sock, &msg) : -EFAULT;
 }
 
 /* kTLS offers the type of every record, and refuses to give any but data without it. */
@@ -151,28 +172,56 @@ static bool has_ended(struct sock *sk)
 	return sk && (smp_load_acquire(&sk->sk_shutdown) & RCV_SHUTDOWN);
 }
 
+static bool has_messages(struct sock *sk)
+{
+	return sk && !skb_queue_empty_lockless(&sk->sk_receive_queue);
+}
+
+static noinline u32 losses(struct sock *sk, unsigned int flags)
+{
+	return (flags & MSG_TRUNC ? KEVENT_RECV_TRUNCATED : 0) |
+	       (flags & MSG_CTRUNC && !decrypts(sk) ? KEVENT_RECV_CONTROL_LOST : 0);
+}
+
+/* Where 0 bytes can be an empty message, and only a blocking recv() may tell of the end. */
+static noinline int recv_message(struct socket *sock, struct msghdr *msg, u32 *flags)
+{
+	struct sock *sk = sock->sk;
+	/* Read first: data that came before a shutdown is then found below. */
+	bool ended = has_ended(sk);
+	bool had_messages = has_messages(sk);
+	int ret = sock_recvmsg(sock, msg, MSG_DONTWAIT);
+
+	if (!ret && sock->type == SOCK_SEQPACKET)
+		ended = !had_messages && has_ended(sk) && (ended || !has_messages(sk));
+	else if (ret != -EAGAIN)
+		ended = false;
+	*flags = losses(sk, msg->msg_flags) | (ended ? KEVENT_NOTE_ENDED : 0);
+	return ended ? 0 : ret;
+}
+
 /* @flags gets KEVENT_RECV_TRUNCATED, KEVENT_RECV_CONTROL_LOST and kevent_recv_note bits. */
 int kevent_socket_recv(struct socket *sock, void __user *buf, size_t len, u32 *flags)
 {
 	struct sock *sk = sock->sk;
-	bool stream = sock->type == SOCK_STREAM;
-	/* Read first: data that came before a shutdown is then found below. */
-	bool ended = has_ended(sk);
-	/* Only TCP says what is left for free, and without offering it as control data. */
-	struct msghdr msg = { .msg_get_inq = sk && sk_is_tcp(sk), .msg_inq = -1 };
-	int ret = import_ubuf(ITER_DEST, buf, len, &msg.msg_iter) ?:
-		  sock_recvmsg(sock, &msg, MSG_DONTWAIT);
+	struct msghdr msg = { .msg_inq = -1 };
+	int ret;
 
-	*flags = msg.msg_flags & MSG_TRUNC ? KEVENT_RECV_TRUNCATED : 0;
-	if (msg.msg_flags & MSG_CTRUNC && !decrypts(sk))
-		*flags |= KEVENT_RECV_CONTROL_LOST;
-	if (!msg.msg_inq && !has_ended(sk) && !READ_ONCE(sk->sk_err))
-		*flags |= KEVENT_NOTE_DRAINED;
-	/* Datagram sockets tell only a blocking recv() that nothing more will come. */
-	if (stream ? !ret : ended && (ret == -EAGAIN || (!ret && sock->type == SOCK_SEQPACKET))) {
-		*flags |= KEVENT_NOTE_ENDED;
-		return 0;
-	}
+	if (!point_at(&msg, ITER_DEST, buf, len))
+		return -EFAULT;
+	if (sock->type != SOCK_STREAM)
+		return recv_message(sock, &msg, flags);
+	/* Only TCP says what is left for free, and without offering it as control data. */
+	msg.msg_get_inq = sk && sk_is_tcp(sk);
+	ret = sock_recvmsg(sock, &msg, MSG_DONTWAIT);
+	if (unlikely(!ret))
+		*flags = KEVENT_NOTE_ENDED;
+	else if (!msg.msg_inq && !has_ended(sk) && !READ_ONCE(sk->sk_err))
+		*flags = KEVENT_NOTE_DRAINED;
+	else
+		*flags = 0;
+	if (unlikely(msg.msg_flags & (MSG_TRUNC | MSG_CTRUNC)))
+		*flags |= losses(sk, msg.msg_flags);
 	return ret;
 }
 
