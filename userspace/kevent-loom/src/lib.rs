@@ -71,12 +71,19 @@ impl Ring {
 /// Two consumers each take once, while two more events are offered to a ring
 /// that has one. Each event that was written must be taken whole, and once.
 fn check(slots: usize, start: u64, take: fn(&Ring) -> Vec<Event>) {
+    check_each(slots, start, [take, take]);
+}
+
+fn check_each(slots: usize, start: u64, takes: [fn(&Ring) -> Vec<Event>; 2]) {
     let mut model = loom::model::Builder::new();
     model.preemption_bound.get_or_insert(3);
     model.check(move || {
         let ring = Ring::new(slots, start);
         ring.publish();
-        let consumers = [ring.clone(), ring.clone()].map(|ring| thread::spawn(move || take(&ring)));
+        let consumers = takes.map(|take| {
+            let ring = ring.clone();
+            thread::spawn(move || take(&ring))
+        });
         ring.publish();
         ring.publish();
 
@@ -99,6 +106,12 @@ fn batches_race_while_the_counts_wrap() {
     check(2, u64::MAX - 1, |ring| ring.take(2));
 }
 
+/// A waiter that was alone claims a batch, while one that has just joined claims a slot.
+#[test]
+fn a_batch_races_with_a_single_claim() {
+    check_each(2, 0, [|ring| ring.take(2), |ring| ring.take(1)]);
+}
+
 #[test]
 #[should_panic = "an event was lost, torn or taken twice"]
 fn the_model_catches_a_consumer_that_claims_before_it_copies() {
@@ -112,19 +125,30 @@ fn the_model_catches_a_consumer_that_claims_before_it_copies() {
 /// An eager ring gives a watch no second slot while its first is unclaimed.
 #[test]
 fn a_skipped_wake_up_is_seen_by_whoever_claims_the_slot() {
-    loom::model(|| {
-        let (ring, source) = (Ring::new(2, 0), Arc::new(Mutex::new(false)));
-        ring.publish();
+    check_skipped_wake_up(1);
+}
+
+#[test]
+fn a_skipped_wake_up_is_seen_after_one_claim_of_a_batch() {
+    check_skipped_wake_up(2);
+}
+
+/// The watch's slot is the last of a `batch`.
+fn check_skipped_wake_up(batch: u64) {
+    loom::model(move || {
+        let (ring, source) = (Ring::new(4, 0), Arc::new(Mutex::new(false)));
+        (0..batch).for_each(|_| ring.publish());
         let consumer = thread::spawn({
             let (ring, source) = (ring.clone(), source.clone());
             move || {
-                assert_eq!(ring.take(1), [[0; 2]]);
+                let expected = Vec::from_iter((0..batch).map(|n| [n; 2]));
+                assert_eq!(ring.take(batch as usize), expected);
                 *source.lock().unwrap()
             }
         });
         *source.lock().unwrap() = true;
         atomic::fence(Ordering::SeqCst);
-        if ring.claimed.load(Ordering::Relaxed) > 0 {
+        if ring.claimed.load(Ordering::Relaxed) >= batch {
             ring.publish();
         }
         let saw_the_news = consumer.join().unwrap();

@@ -30,6 +30,8 @@ pub struct Event {
 /// What happened, by kind of source.
 #[derive(Debug)]
 #[non_exhaustive]
+// A tag of one byte would have the bytes after it copied one by one.
+#[repr(u32)]
 pub enum Kind {
     /// A socket is ready.
     #[non_exhaustive]
@@ -153,8 +155,11 @@ pub(crate) enum Fate {
 impl Fate {
     #[inline]
     pub(crate) fn after_event(event: &ukevent) -> Self {
+        let once = event.req_flags & KEVENT_REQ_ONESHOT != 0;
         let gone = match event.type_ {
-            KEVENT_SOCKET | KEVENT_POLL
+            // Its twin is left.
+            KEVENT_SIGNAL if once => return Self::ToRemove,
+            KEVENT_SOCKET | KEVENT_POLL | KEVENT_INODE
                 if event.ext[1] == REMOVE_AT_FIRST_EVENT && crate::queue::is_key(event.user) =>
             {
                 return Self::ToRemove;
@@ -166,14 +171,14 @@ impl Fate {
             }
             _ => false,
         };
-        if gone || event.req_flags & KEVENT_REQ_ONESHOT != 0 {
+        if gone || once {
             Self::Gone
         } else {
             Self::Lives
         }
     }
 
-    pub(crate) fn after_refusal(change: &ukevent) -> Self {
+    pub(crate) fn after_answer(change: &ukevent) -> Self {
         if u32::from(change.op) == KEVENT_CTL_ADD {
             Self::Gone
         } else {

@@ -49,7 +49,9 @@
 //! | To | Use |
 //! |---|---|
 //! | take events with no system call | [`Builder::ring`] and [`RingMode::Eager`] |
-//! | make changes with no system call | the [`Waiter`]'s own `add`, `modify` and `remove` |
+//! | make changes with no system call | the [`Waiter`]'s own `modify`, `rearm` and `remove` |
+//! | switch a watch off and on | [`Queue::pause`], [`Queue::resume`], [`Queue::rearm`] |
+//! | stop every worker | [`Queue::shutdown`] |
 //! | have the kernel do the reading and writing | [`Waiter::start_recv`], [`Waiter::start_send`] |
 //! | run callbacks | [`dispatch`] |
 //! | `await` events | `EventStream`, with the `tokio` feature |
@@ -61,7 +63,8 @@
 //! you act, and another thread or an earlier event's handler may get there
 //! first. Make descriptors non-blocking, and take `WouldBlock` in your stride.
 //! Likewise, an event that was fetched before its watch was modified or disabled
-//! is still handed out. Only [removal](Queue::remove) takes events back.
+//! is still handed out. Only [removal](Queue::remove) takes events back, and
+//! [starting a timer over](Queue::modify).
 //!
 //! # Closing a watched descriptor
 //!
@@ -74,13 +77,20 @@
 //!
 //! Any number of threads can wait on a queue, each with its own [`Waiter`]. A
 //! level-triggered watch may be reported to several at once;
-//! [`Watch::dispatch`] prevents that.
+//! [`Watch::dispatch`] prevents that. Make all the waiters before any starts work,
+//! so that the first does not take a [batch](Waiter#batches) for itself.
 //!
 //! After `fork`, parent and child share the queue, its ring and its watch ids,
 //! and each event goes to one of them. Make the child a new waiter, or it will
 //! repeat what the parent's had fetched and gathered. For a queue of the child's
 //! own, call [`Queue::duplicate`] first. An unrelated process that is passed the
 //! descriptor can consume the ring with [`raw::Ring::attach`].
+//!
+//! # Signals
+//!
+//! [`Watch::signal`] and [`block_signals`] install a signal handler, so they work
+//! whichever threads are running, and programs that you start inherit nothing. As with
+//! any handler, a signal can make another thread's `poll` or `nanosleep` fail with `EINTR`.
 //!
 //! # Mixing in the raw layer
 //!

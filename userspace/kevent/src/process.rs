@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 //! Telling a process from its forked copies without a system call.
 
+use std::cell::Cell;
 use std::io;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -29,5 +30,21 @@ impl Process {
     #[inline]
     pub fn current() -> Self {
         Self(DEPTH.load(Ordering::Relaxed))
+    }
+}
+
+/// [`thread_id`](crate::thread_id), with a system call only the first time.
+#[inline]
+pub(crate) fn cached_thread_id() -> u32 {
+    thread_local! {
+        static KNOWN: Cell<Option<(Process, u32)>> = const { Cell::new(None) };
+    }
+    match KNOWN.get() {
+        Some((process, id)) if process == Process::current() => id,
+        _ => {
+            let id = crate::thread_id();
+            KNOWN.set(Some((Process::current(), id)));
+            id
+        }
     }
 }

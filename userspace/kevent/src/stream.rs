@@ -14,7 +14,8 @@ use tokio::io::unix::AsyncFd;
 
 use crate::{Event, Queue, Waiter};
 
-/// A queue's events as a [`Stream`] that never ends. Needs the `tokio` feature.
+/// A queue's events as a [`Stream`], which ends when the queue is
+/// [shut down](Queue::shutdown). Needs the `tokio` feature.
 ///
 /// ```standalone_crate
 /// use kevent::{EventStream, Queue, Timer, Watch};
@@ -88,6 +89,11 @@ impl Stream for EventStream {
     type Item = io::Result<Event>;
 
     fn poll_next(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        self.get_mut().poll_event(context).map(Some)
+        self.get_mut()
+            .poll_event(context)
+            .map(|result| match result {
+                Err(error) if error.kind() == io::ErrorKind::BrokenPipe => None,
+                result => Some(result),
+            })
     }
 }

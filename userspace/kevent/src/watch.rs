@@ -5,14 +5,18 @@ use std::ffi::c_int;
 use std::marker::PhantomData;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
+use crate::queue::with_room_for_restarts;
 use crate::sys::*;
 use crate::{InodeEvents, Messages, PollEvents, SocketEvents, Timer};
 
-/// In `ext[1]` of a SOCKET or POLL watch: the crate removes it at its first event.
+/// In `ext[1]` of a SOCKET, POLL or INODE watch: the crate removes it at its first event.
 ///
 /// The kernel is asked for DISPATCH and not ONESHOT, so that a descriptor's watch
-/// can be missing from the kernel only because its file has closed.
+/// can be missing from the kernel only because its file has closed, and so that a
+/// directory's names outlast the event.
 pub(crate) const REMOVE_AT_FIRST_EVENT: u64 = 1;
+/// In `ext[1]` of a POLL watch: it stands in for the watch of the signal in `ext[0]`.
+pub(crate) const TWIN_OF_SIGNAL: u64 = 2;
 
 /// A source and how to report it, ready for [`Queue::add`](crate::Queue::add).
 ///
@@ -104,8 +108,8 @@ impl<'fd> Watch<'fd> {
 
 /// Sources that need no descriptor.
 impl Watch<'static> {
-    /// A timer. Reports [`Kind::Timer`](crate::Kind::Timer). Modifying the watch
-    /// starts it over, which makes a cheap idle timeout.
+    /// A timer. Reports [`Kind::Timer`](crate::Kind::Timer). Re-arming or modifying the
+    /// watch starts it over, which makes a cheap idle timeout.
     ///
     /// A timer that does not repeat is [`once`](Self::once); say
     /// [`dispatch`](Self::dispatch) to keep it for reuse.
@@ -113,7 +117,7 @@ impl Watch<'static> {
     pub fn timer(timer: Timer) -> Self {
         let mut watch =
             Self::new(KEVENT_TIMER, kevent_id::default(), KEVENT_TIMER_FIRED).with(timer.flags);
-        watch.record.ext = [timer.first, timer.period];
+        watch.record.ext = [with_room_for_restarts(timer.first), timer.period];
         if timer.period == 0 {
             watch.once()
         } else {
@@ -121,8 +125,12 @@ impl Watch<'static> {
         }
     }
 
-    /// A signal, which must be [blocked](crate::block_signals) in every thread.
-    /// Reports [`Kind::Signal`](crate::Kind::Signal).
+    /// A signal. Reports [`Kind::Signal`](crate::Kind::Signal).
+    ///
+    /// While the watch lasts the signal takes no default action, whichever threads
+    /// have it blocked. For that the crate installs a handler, which calls any that
+    /// was there before. To cover the time without a watch, see
+    /// [`block_signals`](crate::block_signals), which a fault such as `SIGSEGV` needs too.
     pub fn signal(signal: c_int) -> Self {
         Self::new(
             KEVENT_SIGNAL,
@@ -189,7 +197,7 @@ impl Watch<'_> {
         self.with(KEVENT_REQ_ONESHOT)
     }
 
-    /// Each event disables the watch until it is modified, so that one thread
+    /// Each event disables the watch until it is [re-armed](crate::Queue::rearm), so that one thread
     /// at a time handles the source.
     #[inline]
     pub fn dispatch(mut self) -> Self {
@@ -197,7 +205,7 @@ impl Watch<'_> {
         self.with(KEVENT_REQ_DISPATCH)
     }
 
-    /// Reports nothing until it is modified. Posts, messages and changes to an
+    /// Reports nothing until it is [resumed](crate::Queue::resume) or modified. Posts, messages and changes to an
     /// inode are kept meanwhile.
     #[inline]
     pub fn disabled(self) -> Self {
@@ -253,7 +261,7 @@ impl Watch<'_> {
     #[inline]
     pub(crate) fn record(&self) -> ukevent {
         let mut record = self.record;
-        if matches!(record.type_, KEVENT_SOCKET | KEVENT_POLL)
+        if matches!(record.type_, KEVENT_SOCKET | KEVENT_POLL | KEVENT_INODE)
             && record.req_flags & KEVENT_REQ_ONESHOT != 0
         {
             record.req_flags ^= KEVENT_REQ_ONESHOT | KEVENT_REQ_DISPATCH;
@@ -263,8 +271,8 @@ impl Watch<'_> {
     }
 }
 
-/// The name of a watch in its queue, and in that queue's duplicates. It is never
-/// given to another watch, so using it after the watch has ended does no harm.
+/// The name of a watch in its queue, and in the duplicates made since it was added. It
+/// is never given to another watch, so using it after the watch has ended does no harm.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct WatchId {
     /// The record's `user`, and the watch's key in the table.
@@ -283,6 +291,17 @@ impl WatchId {
             type_: self.type_,
             user: self.key,
             ..Default::default()
+        }
+    }
+
+    /// The watch that `record` names, of the queue with this number.
+    #[inline]
+    pub(crate) fn of(record: &ukevent, queue: u32) -> Self {
+        Self {
+            key: record.user,
+            id: record.id,
+            type_: record.type_,
+            queue,
         }
     }
 

@@ -4,7 +4,8 @@
 use std::collections::VecDeque;
 use std::{io, mem};
 
-use super::{Dispatcher, Entry};
+use super::Dispatcher;
+use super::entries::Entry;
 use crate::{Class, Event, Kind, Message, Messages, Watch};
 
 /// Which message handlers are meant. A code, a [`Class`] and a class's name each convert to it.
@@ -115,68 +116,70 @@ impl Dispatcher {
             mode: Mode::Deliver,
             held: VecDeque::new(),
         };
-        self.insert(Box::new(handler), Some(inbox), |queue, token| {
-            queue.add(Watch::messages(accepts), token)
-        })?;
+        let queue = self.waiter.queue();
+        let add = |token| queue.add(Watch::messages(accepts), token);
+        let entry = self.entries.insert(queue, add)?;
+        entry.handler = Some(Box::new(handler));
+        entry.inbox = Some(inbox);
         Ok(())
     }
 
     /// Keeps messages, in order, until they are [resumed](Self::resume_messages).
     /// Senders get `WouldBlock` once the backlog is full.
     pub fn hold_messages<'a>(&mut self, target: impl Into<Target<'a>>) -> io::Result<()> {
-        self.for_each(target.into(), |dispatcher, index| {
-            dispatcher.set_mode(index, Mode::Hold)
+        self.for_each(target.into(), |dispatcher, token| {
+            dispatcher.set_mode(token, Mode::Hold)
         })
     }
 
     /// Throws away the messages that are waiting, and all that are sent until
     /// they are resumed or held.
     pub fn drop_messages<'a>(&mut self, target: impl Into<Target<'a>>) -> io::Result<()> {
-        self.for_each(target.into(), |dispatcher, index| {
-            dispatcher.set_mode(index, Mode::Drop)
+        self.for_each(target.into(), |dispatcher, token| {
+            dispatcher.set_mode(token, Mode::Drop)
         })
     }
 
     /// Has the handlers called again, first with what was held.
     pub fn resume_messages<'a>(&mut self, target: impl Into<Target<'a>>) -> io::Result<()> {
-        self.for_each(target.into(), |dispatcher, index| {
-            dispatcher.set_mode(index, Mode::Deliver)
+        self.for_each(target.into(), |dispatcher, token| {
+            dispatcher.set_mode(token, Mode::Deliver)
         })
     }
 
     /// Drops the handlers for good. Senders then get `ConnectionRefused`.
     pub fn ignore_messages<'a>(&mut self, target: impl Into<Target<'a>>) -> io::Result<()> {
-        self.for_each(target.into(), |dispatcher, index| {
-            match &dispatcher.entries[index] {
+        self.for_each(target.into(), |dispatcher, token| {
+            match dispatcher.entries.get(token) {
                 Some(entry) => dispatcher.ignore(entry.watch),
                 None => Ok(()),
             }
         })
     }
 
-    fn inbox(&self, index: usize) -> Option<&Inbox> {
-        self.entries[index].as_ref()?.inbox.as_ref()
+    fn inbox(&self, token: u64) -> Option<&Inbox> {
+        self.entries.get(token)?.inbox.as_ref()
     }
 
     fn for_each(
         &mut self,
         mut target: Target<'_>,
-        mut action: impl FnMut(&mut Self, usize) -> io::Result<()>,
+        mut action: impl FnMut(&mut Self, u64) -> io::Result<()>,
     ) -> io::Result<()> {
-        let all = 0..self.entries.len();
+        let all = self.entries.tokens();
         if let Target::Name(name) = target {
             let mut classes = all
                 .clone()
-                .filter_map(|index| self.inbox(index)?.accepts.class);
+                .filter_map(|token| self.inbox(token)?.accepts.class);
             target = classes
                 .find(|class| class.name() == name)
                 .map_or(target, Target::Class);
         }
         let mut found = false;
-        for index in all {
-            if self.inbox(index).is_some_and(|inbox| inbox.is(target)) {
+        for token in all {
+            if self.inbox(token).is_some_and(|inbox| inbox.is(target)) {
                 found = true;
-                action(self, index)?;
+                action(self, token)?;
             }
         }
         if !found {
@@ -188,12 +191,12 @@ impl Dispatcher {
         Ok(())
     }
 
-    fn set_mode(&mut self, index: usize, mode: Mode) -> io::Result<()> {
+    fn set_mode(&mut self, token: u64, mode: Mode) -> io::Result<()> {
         let Some(Entry {
             watch: id,
             inbox: Some(inbox),
             ..
-        }) = &mut self.entries[index]
+        }) = self.entries.get_mut(token)
         else {
             return Ok(());
         };
@@ -209,8 +212,8 @@ impl Dispatcher {
         };
         if inbox.mode == Mode::Drop {
             // Only a new watch sheds exactly the messages sent until now.
-            queue.remove(*id)?;
-            *id = queue.add(watch, index as u64)?;
+            queue.remove_unannounced(*id)?;
+            *id = queue.add(watch, token)?;
         } else {
             queue.modify(*id, watch)?;
         }

@@ -5,7 +5,7 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 use super::Dispatcher;
-use crate::{Completion, Kind, Watch, WatchId};
+use crate::{Completion, Event, Kind, Watch, WatchId};
 
 impl Dispatcher {
     /// Keeps a buffer of `capacity` bytes filled from a socket, and calls
@@ -15,8 +15,8 @@ impl Dispatcher {
     /// leaves is there next time, ahead of the new data.
     ///
     /// The last call has an error, or 0 bytes at the end of a stream. Leaving
-    /// the buffer full is such an error: `ENOBUFS`. The handler is then dropped,
-    /// so if it owns the socket, that closes.
+    /// the buffer full is such an error: `ENOBUFS`. The handler is then dropped.
+    /// For one that needs the socket, see [`on_data_owned`](Self::on_data_owned).
     ///
     /// ```standalone_crate
     /// use kevent::Queue;
@@ -45,48 +45,109 @@ impl Dispatcher {
         capacity: usize,
         mut handler: impl FnMut(&mut Self, &mut Completion) -> io::Result<()> + 'static,
     ) -> io::Result<WatchId> {
-        let mut buffer = Vec::new();
-        buffer.try_reserve_exact(capacity)?;
-        let empty_is_end = has_connection(socket.as_fd())?;
-
+        let (refill, buffer) = Refill::new(socket.as_fd(), capacity)?;
         let watch = self.watch(Watch::recv(socket), move |dispatcher, event| {
-            let Kind::Received(mut received) = event.kind else {
-                return Ok(());
-            };
-            let ended = received
-                .result
-                .as_ref()
-                .map_or(true, |&len| len == 0 && empty_is_end);
-            let mut result = handler(dispatcher, &mut received);
-            if !ended {
-                // The handler may have taken the whole buffer away.
-                let mut buffer = received.buffer;
-                buffer.reserve_exact(capacity.saturating_sub(buffer.len()));
-                let Err(rejected) = dispatcher.waiter.start_recv(event.watch, buffer) else {
-                    return result;
-                };
-                // It is full, unless the handler has ignored the watch.
-                if dispatcher
-                    .queue()
-                    .shared
-                    .table
-                    .token(event.watch.key)
-                    .is_some()
-                {
-                    let full = Err(io::Error::from_raw_os_error(libc::ENOBUFS));
-                    result = result.and(handler(
-                        dispatcher,
-                        &mut Completion::new(full, rejected.buffer),
-                    ));
-                }
-            }
-            result.and(dispatcher.ignore(event.watch))
+            refill.after(dispatcher, event, &mut handler)
         })?;
+        self.start_receiving(watch, buffer)
+    }
+
+    /// Like [`on_data`](Self::on_data), but keeps `socket`, lends it to each call of
+    /// `handler`, and closes it after the last.
+    pub fn on_data_owned<S: AsFd + 'static>(
+        &mut self,
+        socket: S,
+        capacity: usize,
+        mut handler: impl FnMut(&mut Self, &mut S, &mut Completion) -> io::Result<()> + 'static,
+    ) -> io::Result<WatchId> {
+        let (refill, buffer) = Refill::new(socket.as_fd(), capacity)?;
+        let watch = self.watch_owned(
+            socket,
+            |socket| Watch::recv(socket),
+            move |dispatcher, socket, event| {
+                refill.after(dispatcher, event, |dispatcher, received| {
+                    handler(dispatcher, socket, received)
+                })
+            },
+        )?;
+        self.start_receiving(watch, buffer)
+    }
+
+    fn start_receiving(&mut self, watch: WatchId, buffer: Vec<u8>) -> io::Result<WatchId> {
         if let Err(rejected) = self.waiter.start_recv(watch, buffer) {
             self.ignore(watch)?;
             return Err(rejected.into());
         }
         Ok(watch)
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Refill {
+    capacity: usize,
+    empty_is_end: bool,
+}
+
+impl Refill {
+    /// With the first buffer.
+    fn new(socket: BorrowedFd<'_>, capacity: usize) -> io::Result<(Self, Vec<u8>)> {
+        let mut buffer = Vec::new();
+        buffer.try_reserve_exact(capacity)?;
+        let empty_is_end = has_connection(socket)?;
+        Ok((
+            Self {
+                capacity,
+                empty_is_end,
+            },
+            buffer,
+        ))
+    }
+
+    /// Has `handler` see a completion, and then receives again or ends the watch.
+    fn after(
+        self,
+        dispatcher: &mut Dispatcher,
+        event: Event,
+        mut handler: impl FnMut(&mut Dispatcher, &mut Completion) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let Self {
+            capacity,
+            empty_is_end,
+        } = self;
+        let mut received = match event.kind {
+            Kind::Received(received) => received,
+            // Another process took the completion, and the buffer will not come back.
+            Kind::Failed(error) => Completion::new(Err(error), Vec::new()),
+            _ => return Ok(()),
+        };
+        let ended = received
+            .result
+            .as_ref()
+            .map_or(true, |&len| len == 0 && empty_is_end);
+        let mut result = handler(dispatcher, &mut received);
+        if !ended {
+            // The handler may have taken the whole buffer away.
+            let mut buffer = received.buffer;
+            buffer.reserve_exact(capacity.saturating_sub(buffer.len()));
+            let Err(rejected) = dispatcher.waiter.start_recv(event.watch, buffer) else {
+                return result;
+            };
+            // It is full, unless the handler has ignored the watch.
+            if dispatcher
+                .queue()
+                .shared
+                .table
+                .token(event.watch.key)
+                .is_some()
+            {
+                let full = Err(io::Error::from_raw_os_error(libc::ENOBUFS));
+                result = result.and(handler(
+                    dispatcher,
+                    &mut Completion::new(full, rejected.buffer),
+                ));
+            }
+        }
+        result.and(dispatcher.ignore(event.watch))
     }
 }
 

@@ -1,55 +1,15 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 //! A queue served by a thread of its own.
 
+use std::net::Shutdown;
+use std::os::unix::net::UnixStream;
 use std::sync::mpsc;
 use std::thread::{self, JoinHandle};
-use std::{io, mem, panic};
+use std::{io, panic};
 
-use super::Dispatcher;
-use crate::raw::check;
+use super::{Dispatcher, Scheduling};
 use crate::sys::KEVENT_PRIORITY_MAX;
-use crate::{Queue, Watch, WatchId, thread_id};
-
-/// How the scheduler treats a thread. Asking for more than the thread has takes
-/// `CAP_SYS_NICE`, or room under `RLIMIT_NICE` or `RLIMIT_RTPRIO`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Scheduling {
-    /// As it is.
-    #[default]
-    Inherit,
-    /// An ordinary thread, with a nice value from -20, the most favoured, to 19.
-    Nice(i8),
-    /// `SCHED_FIFO`, with a priority from 1 to 99, the most favoured.
-    Fifo(u8),
-    /// `SCHED_RR`, with the same priorities.
-    RoundRobin(u8),
-}
-
-impl Scheduling {
-    /// Applies it to the calling thread, such as before [`Dispatcher::run`].
-    pub fn apply(self) -> io::Result<()> {
-        let (policy, priority) = match self {
-            Self::Inherit => return Ok(()),
-            Self::Nice(nice @ -20..=19) => {
-                // SAFETY: the call takes only numbers.
-                check(unsafe { libc::setpriority(libc::PRIO_PROCESS, thread_id(), nice.into()) })?;
-                (libc::SCHED_OTHER, 0)
-            }
-            Self::Nice(_) => return Err(crate::invalid("a nice value is from -20 to 19")),
-            Self::Fifo(priority) => (libc::SCHED_FIFO, priority),
-            Self::RoundRobin(priority) => (libc::SCHED_RR, priority),
-        };
-        // SAFETY: a `sched_param` is integers, for which zero is valid.
-        let mut parameters: libc::sched_param = unsafe { mem::zeroed() };
-        parameters.sched_priority = priority.into();
-        // SAFETY: the thread is this one, and `parameters` is readable.
-        match unsafe { libc::pthread_setschedparam(libc::pthread_self(), policy, &parameters) } {
-            0 => Ok(()),
-            errno => Err(io::Error::from_raw_os_error(errno)),
-        }
-    }
-}
+use crate::{Queue, Watch, thread_id};
 
 /// A thread that runs a [`Dispatcher`]. Dropping it stops the thread and waits for it.
 ///
@@ -75,8 +35,8 @@ impl Scheduling {
 #[derive(Debug)]
 #[must_use = "dropping a server stops it"]
 pub struct Server {
-    queue: Queue,
-    stop: WatchId,
+    /// Shutting it down is an event that lasts, so no other waiter can take it away.
+    stop: UnixStream,
     thread_id: u32,
     thread: Option<JoinHandle<io::Result<()>>>,
 }
@@ -84,6 +44,8 @@ pub struct Server {
 impl Server {
     /// Starts `thread` under `scheduling`, and has it call `setup` and then
     /// [run](Dispatcher::run). Returns once `setup` has, with its error if it failed.
+    ///
+    /// A queue can have one server: a second fails with `ResourceBusy`.
     pub fn spawn(
         thread: thread::Builder,
         scheduling: Scheduling,
@@ -91,24 +53,26 @@ impl Server {
         setup: impl FnOnce(&mut Dispatcher) -> io::Result<()> + Send + 'static,
     ) -> io::Result<Self> {
         let (ready, started) = mpsc::sync_channel(1);
+        let (stop, stopped) = UnixStream::pair()?;
         let served = queue.clone();
         let thread = thread.spawn(move || {
             scheduling.apply()?;
             let mut dispatcher = Dispatcher::new(&served);
-            let stop = dispatcher.watch(
-                Watch::user().priority(KEVENT_PRIORITY_MAX),
-                |dispatcher, _| {
+            let stop = dispatcher.watch_owned(
+                stopped,
+                |stopped| Watch::readable(stopped).priority(KEVENT_PRIORITY_MAX),
+                |dispatcher, _, _| {
                     dispatcher.stop();
                     Ok(())
                 },
             )?;
+            dispatcher.move_to_background(stop);
             setup(&mut dispatcher)?;
-            ready.send((stop, thread_id())).map_err(io::Error::other)?;
+            ready.send(thread_id()).map_err(io::Error::other)?;
             dispatcher.run()
         })?;
         match started.recv() {
-            Ok((stop, thread_id)) => Ok(Self {
-                queue: queue.clone(),
+            Ok(thread_id) => Ok(Self {
                 stop,
                 thread_id,
                 thread: Some(thread),
@@ -128,7 +92,7 @@ impl Server {
         self.join()
     }
 
-    /// Waits until a handler stops the dispatcher, and returns a handler's error
+    /// Waits until [`run`](Dispatcher::run) returns, and returns a handler's error
     /// or carries on its panic.
     pub fn join(mut self) -> io::Result<()> {
         self.thread.take().map_or(Ok(()), finish)
@@ -136,7 +100,7 @@ impl Server {
 
     fn request_stop(&self) {
         // This fails only if the dispatcher has gone already.
-        let _ = self.queue.post(self.stop, 1, 0);
+        let _ = self.stop.shutdown(Shutdown::Write);
     }
 }
 

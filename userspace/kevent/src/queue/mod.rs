@@ -1,20 +1,31 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 //! A queue, and the changes that are made at once.
 
+mod explain;
+mod handover;
 mod names;
+mod notice;
 mod open;
+mod settings;
 mod shared;
+mod shutdown;
+mod signals;
+mod sweep;
 mod table;
 mod transfer;
 
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
-use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::{io, slice};
 
+pub(crate) use explain::refusal;
+pub(crate) use handover::Owed;
 pub use names::{Log, Name};
+pub(crate) use notice::Notice;
 pub use open::{Builder, RingMode};
-pub(crate) use shared::Shared;
+pub(crate) use settings::with_room_for_restarts;
+pub(crate) use shared::{Outcome, Shared};
 pub(crate) use table::is_key;
 pub(crate) use transfer::Progress;
 pub use transfer::{Completion, Rejected};
@@ -48,13 +59,19 @@ impl Queue {
         Builder::default()
     }
 
-    /// A way for one thread to take events, 64 to a system call at most.
+    /// A way for one thread to take events. While it has the queue to itself it
+    /// fetches up to 64 at a time, and otherwise one, so that all workers get work.
     pub fn waiter(&self) -> Waiter {
-        Waiter::with_batch(self, 64)
+        Waiter::new(self, None)
     }
 
     /// Adds a watch, whose events carry `token`. If the source is ready already,
     /// that is reported. One source can have any number of watches.
+    ///
+    /// # Errors
+    ///
+    /// The kernel's errno. Where that would not tell what is wrong, the error has
+    /// its kind and a message that does, and the errno is its `source`.
     pub fn add(&self, watch: Watch<'_>, token: u64) -> io::Result<WatchId> {
         let (id, mut change) = self.shared.addition(watch.record(), token)?;
         if id.is_transfer() {
@@ -64,20 +81,68 @@ impl Queue {
                 .transfers
                 .insert(self.fd(), id, change.priority, change.group);
         }
-        self.apply(change)
-            .inspect_err(|_| self.shared.discard(id.key))?;
+        self.shared
+            .apply(change)
+            .inspect_err(|_| _ = self.shared.table.discard(id.key))?;
+        if id.type_ == KEVENT_SIGNAL {
+            let twin = self.shared.signals.add(self.fd(), &change);
+            twin.inspect_err(|_| _ = self.remove_unannounced(id))?;
+        }
         Ok(id)
     }
 
     /// Gives a watch the options of `watch`, which must be of the same kind, and
     /// checks its source again. The source and the token stay as they are. This
-    /// restarts a timer, and enables a watch that was disabled.
+    /// enables a watch that was disabled, and starts a timer over. Unless several threads
+    /// have restarted the timer, that takes back an expiry that has not been handed out.
+    ///
+    /// Every option is replaced. To keep them, use [`rearm`](Self::rearm).
     ///
     /// # Errors
     ///
     /// `NotFound` if the watch has ended or its file has closed.
     pub fn modify(&self, id: WatchId, watch: Watch<'_>) -> io::Result<()> {
-        self.apply(self.shared.modification(id, watch)?)
+        self.shared.apply(self.shared.modification(id, watch)?)
+    }
+
+    /// Enables a watch with the options that it has, as after each event of a
+    /// [`dispatch`](Watch::dispatch) watch. A timer starts over.
+    ///
+    /// ```standalone_crate
+    /// use kevent::{Queue, Watch};
+    ///
+    /// let (socket, _peer) = std::os::unix::net::UnixStream::pair()?;
+    /// let queue = Queue::new()?;
+    /// queue.add(Watch::writable(&socket).dispatch().priority(5), 0)?;
+    ///
+    /// let mut waiter = queue.waiter();
+    /// for _ in 0..3 {
+    ///     let event = waiter.wait()?;
+    ///     assert_eq!(event.priority, 5);
+    ///     queue.rearm(event.watch)?;
+    /// }
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// As for [`modify`](Self::modify), and `InvalidInput` for a handle, a transfer
+    /// or a watch from the [`raw`] layer.
+    pub fn rearm(&self, id: WatchId) -> io::Result<()> {
+        self.shared.apply(self.shared.switch(id, true)?)
+    }
+
+    /// Makes a watch [`disabled`](Watch::disabled), and keeps its other options.
+    /// The errors are those of [`rearm`](Self::rearm).
+    pub fn pause(&self, id: WatchId) -> io::Result<()> {
+        self.shared.apply(self.shared.switch(id, false)?)
+    }
+
+    /// [Re-arms](Self::rearm) a watch that is paused or was added disabled, and
+    /// does nothing to any other.
+    pub fn resume(&self, id: WatchId) -> io::Result<()> {
+        let change = self.shared.resumption(id)?;
+        change.map_or(Ok(()), |change| self.shared.apply(change))
     }
 
     /// Removes a watch. From now on no waiter, in any thread or forked process,
@@ -87,9 +152,15 @@ impl Queue {
     /// is no error. A transfer in progress is abandoned, with its buffer and
     /// whatever was received into it.
     pub fn remove(&self, id: WatchId) -> io::Result<()> {
-        self.shared
-            .removal(id)?
-            .map_or(Ok(()), |change| self.apply(change))
+        let notice = self.shared.removal_notice(id);
+        self.remove_unannounced(id)?;
+        self.shared.notify(notice.into_iter())
+    }
+
+    /// Removes a watch without telling a dispatcher.
+    pub(crate) fn remove_unannounced(&self, id: WatchId) -> io::Result<()> {
+        let change = self.shared.removal(id)?;
+        change.map_or(Ok(()), |change| self.shared.apply(change))
     }
 
     /// Triggers a [`Watch::user`]. Until the event is fetched, further posts add
@@ -108,7 +179,7 @@ impl Queue {
     /// # Ok::<(), std::io::Error>(())
     /// ```
     pub fn post(&self, id: WatchId, bits: u32, data: u64) -> io::Result<()> {
-        self.apply(self.shared.post(id, bits, data)?)
+        self.shared.apply(self.shared.post(id, bits, data)?)
     }
 
     /// Makes a descriptor whose readiness this process decides, to pass to a
@@ -137,7 +208,10 @@ impl Queue {
         };
         let (id, _) = self.shared.addition(record, token)?;
         let handle = raw::handle(self.fd(), id.id, id.key, KEVENT_FD_CLOEXEC);
-        Ok((id, handle.inspect_err(|_| self.shared.discard(id.key))?))
+        Ok((
+            id,
+            handle.inspect_err(|_| _ = self.shared.table.discard(id.key))?,
+        ))
     }
 
     /// Replaces a handle's readiness, and wakes its client if any bit is set.
@@ -146,7 +220,8 @@ impl Queue {
     ///
     /// `BrokenPipe` or `NotFound` if the client has gone.
     pub fn set_readiness(&self, id: WatchId, readiness: impl Into<Readiness>) -> io::Result<()> {
-        self.apply(self.shared.readiness(id, readiness.into())?)
+        self.shared
+            .apply(self.shared.readiness(id, readiness.into())?)
     }
 
     /// Sends a message to a process or a [thread](crate::thread_id).
@@ -185,19 +260,35 @@ impl Queue {
     /// the child a queue of its own.
     ///
     /// Watches of signals, messages, transfers and handles are not copied, and
-    /// nor are changes that a waiter has only gathered.
+    /// nor are changes that a waiter has only gathered. The id of a watch that
+    /// either queue gains afterwards is `InvalidInput` on the other.
     pub fn duplicate(&self) -> io::Result<Self> {
         let Shared {
             ring,
             table,
-            number,
+            signals,
             ..
         } = &*self.shared;
         let fd = raw::clone(self.fd(), KEVENT_FD_CLOEXEC)?;
+        signals.remove_from(fd.as_fd());
         let ring = ring
             .as_ref()
             .map(|(ring, mode)| (*mode, ring.capacity() as u32));
-        open::assemble(fd, ring, table.duplicate()?, *number)
+        let table = table.duplicate(|settings| {
+            // Only the ticket of an event that was handed over has `ret_flags`.
+            let ukevent {
+                type_, ret_flags, ..
+            } = settings.load();
+            let uncopied = [
+                KEVENT_SIGNAL,
+                KEVENT_MESSAGE,
+                KEVENT_RECV,
+                KEVENT_SEND,
+                KEVENT_HANDLE,
+            ];
+            ret_flags == 0 && !uncopied.contains(&type_)
+        });
+        open::assemble(fd, ring, table?)
     }
 
     /// The module's ABI version, features and limits.
@@ -217,19 +308,15 @@ impl Queue {
     pub(crate) fn fd(&self) -> BorrowedFd<'_> {
         self.shared.fd.as_fd()
     }
-
-    #[inline]
-    fn apply(&self, mut change: ukevent) -> io::Result<()> {
-        // SAFETY: only a waiter's changes lend buffers.
-        unsafe { raw::ctl(self.fd(), change.op.into(), slice::from_mut(&mut change)) }?;
-        let failed = self.shared.settle(&change);
-        raw::error(&change).filter(|_| failed).map_or(Ok(()), Err)
-    }
 }
 
 impl AsFd for Queue {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.shared.table.exposed().store(true, Ordering::Relaxed);
+        self.shared
+            .table
+            .common()
+            .exposed
+            .store(true, Ordering::Relaxed);
         self.fd()
     }
 }
@@ -238,6 +325,12 @@ impl AsRawFd for Queue {
     fn as_raw_fd(&self) -> RawFd {
         self.as_fd().as_raw_fd()
     }
+}
+
+/// No lock of this crate guards anything that a panic could leave half done.
+#[inline]
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 #[inline]

@@ -1,11 +1,14 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 //! The log of a watched directory.
 
+use std::collections::{HashSet, VecDeque};
 use std::ffi::OsStr;
 use std::io;
 use std::mem::offset_of;
 use std::os::unix::ffi::OsStrExt;
+use std::sync::Mutex;
 
+use super::lock;
 use crate::sys::*;
 use crate::{InodeEvents, Queue, WatchId, raw};
 
@@ -29,13 +32,60 @@ pub struct Name<'a> {
 pub enum Log {
     /// It did.
     Complete,
-    /// The log filled up and later names were lost. Read the directory.
+    /// Names were lost, because the log filled up or went with its watch. Read the directory.
     Overflowed,
 }
 
+/// How many ended watches are remembered with names that nobody has read.
+const MOST_ENDED: usize = 1024;
+
+/// Keeps a log that goes with its watch from passing for an empty one.
+#[derive(Debug, Default)]
+pub(crate) struct Unread(Mutex<Logs>);
+
+#[derive(Debug, Default)]
+struct Logs {
+    /// The keys of the watches that have had an event since their names were read.
+    live: HashSet<u64>,
+    /// The key of a watch that has ended, and what could be saved of its log.
+    ended: VecDeque<(u64, Vec<u8>, Log)>,
+    /// Whether `ended` has ever had to drop one.
+    overflowed: bool,
+}
+
+impl Unread {
+    pub fn forget(&self, key: u64) {
+        lock(&self.0).live.remove(&key);
+    }
+}
+
 impl Queue {
+    /// Notes an event of an inode. If it is the `last`, saves any names that the kernel still has.
+    pub(crate) fn note_names(&self, watch: WatchId, last: bool) {
+        let mut logs = lock(&self.shared.unread.0);
+        if !last {
+            logs.live.insert(watch.key);
+            return;
+        }
+        let announced = logs.live.remove(&watch.key);
+        let mut saved = Vec::new();
+        let log = match self.drain_log(watch, |entries| saved.extend(entries)) {
+            Ok(log) => log,
+            Err(error) if error.kind() == io::ErrorKind::NotFound && announced => Log::Overflowed,
+            Err(_) => return,
+        };
+        if !saved.is_empty() || log == Log::Overflowed {
+            if logs.ended.len() == MOST_ENDED {
+                logs.ended.pop_front();
+                logs.overflowed = true;
+            }
+            logs.ended.push_back((watch.key, saved, log));
+        }
+    }
+
     /// Empties the log of a directory's watch, calling `each` on the names in
-    /// the order of their changes. A watch that has ended has none.
+    /// the order of their changes. The names of a [`once`](crate::Watch::once) watch can be
+    /// read after its event. A watch that was removed has none.
     ///
     /// ```standalone_crate
     /// use kevent::{InodeEvents, Log, Queue, Watch};
@@ -56,22 +106,49 @@ impl Queue {
     /// # Ok::<(), std::io::Error>(())
     /// ```
     pub fn read_names(&self, watch: WatchId, mut each: impl FnMut(Name<'_>)) -> io::Result<Log> {
-        match self.shared.check(watch, KEVENT_INODE) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Log::Complete),
-            checked => checked?,
-        }
-        let mut buffer = [0; 4096];
-        let mut log = Log::Complete;
-        loop {
-            let (size, flags) = match raw::names(self.fd(), watch.id, watch.key, &mut buffer) {
-                Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(log),
-                result => result?,
-            };
-            let mut entries = &buffer[..size.min(buffer.len())];
+        let mut each = |mut entries: &[u8]| {
             while let Some((name, rest)) = parse(entries) {
                 each(name);
                 entries = rest;
             }
+        };
+        let logs = &self.shared.unread.0;
+        let announced = || lock(logs).live.remove(&watch.key);
+        let lost = match self.shared.check(watch, KEVENT_INODE) {
+            Ok(()) => match (announced(), self.drain_log(watch, &mut each)) {
+                (lost, Err(error)) if error.kind() == io::ErrorKind::NotFound => lost,
+                (_, result) => return result,
+            },
+            Err(error) if error.kind() == io::ErrorKind::NotFound => lock(logs).overflowed,
+            Err(error) => return Err(error),
+        };
+        let mut logs = lock(logs);
+        let index = logs.ended.iter().rposition(|ended| ended.0 == watch.key);
+        let ended = index.and_then(|index| logs.ended.remove(index));
+        drop(logs);
+        Ok(match ended {
+            Some((_, saved, log)) => {
+                each(&saved);
+                log
+            }
+            None if lost => Log::Overflowed,
+            None => Log::Complete,
+        })
+    }
+
+    /// Empties the kernel's log, passing whole entries to `each`.
+    fn drain_log(&self, watch: WatchId, mut each: impl FnMut(&[u8])) -> io::Result<Log> {
+        let mut buffer = [0; 4096];
+        let (mut log, mut begun) = (Log::Complete, false);
+        loop {
+            let (size, flags) = match raw::names(self.fd(), watch.id, watch.key, &mut buffer) {
+                Err(error) if begun && error.kind() == io::ErrorKind::NotFound => {
+                    return Ok(Log::Overflowed);
+                }
+                result => result?,
+            };
+            begun = true;
+            each(&buffer[..size.min(buffer.len())]);
             if flags & KEVENT_NAMES_OVERFLOW != 0 {
                 log = Log::Overflowed;
             }

@@ -6,7 +6,6 @@ use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering};
 
 use super::table::{MAX_CAPACITY, Table};
 use super::{Queue, Shared};
@@ -73,7 +72,7 @@ impl Builder {
         }
     }
 
-    /// The most watches that the queue can have, up to 16,777,216. Each takes 16
+    /// The most watches that the queue can have, up to 16,777,216. Each takes 64
     /// bytes of address space now, and of memory once it is used. The default is
     /// 2,097,152, or 262,144 in a 32-bit program.
     pub fn max_watches(self, max_watches: u32) -> Self {
@@ -99,8 +98,6 @@ impl Builder {
     /// not this user's to open, and `Unsupported` if the module is too old. The
     /// error's message says what to do.
     pub fn open(&self) -> io::Result<Queue> {
-        static OPENED: AtomicU32 = AtomicU32::new(0);
-
         if self.ring.is_some_and(|(_, slots)| !slots.is_power_of_two()) {
             return Err(invalid("a ring's size must be a power of two"));
         }
@@ -120,8 +117,7 @@ impl Builder {
                 info.max_ring
             )));
         }
-        let number = OPENED.fetch_add(1, Ordering::Relaxed);
-        assemble(fd, self.ring, Table::new(self.max_watches)?, number)
+        assemble(fd, self.ring, Table::new(self.max_watches)?)
     }
 }
 
@@ -129,7 +125,6 @@ pub(super) fn assemble(
     fd: OwnedFd,
     ring: Option<(RingMode, u32)>,
     table: Table,
-    number: u32,
 ) -> io::Result<Queue> {
     let map = |(mode, slots)| {
         let flags = if mode == RingMode::Eager {
@@ -140,15 +135,16 @@ pub(super) fn assemble(
         Ring::new(fd.as_fd(), slots, flags).map(|ring| (ring, mode))
     };
     let ring = ring.map(map).transpose()?;
-    let (transfers, leftovers) = Default::default();
+    let (transfers, signals, unread, handover) = Default::default();
     Ok(Queue {
         shared: Arc::new(Shared {
             fd,
             ring,
             table,
             transfers,
-            leftovers,
-            number,
+            signals,
+            unread,
+            handover,
         }),
     })
 }

@@ -10,21 +10,26 @@
 //! share it just as they share the queue. Memory safety does not rest on it.
 
 use std::ptr::{self, NonNull};
-use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::{io, slice};
+
+use super::settings::Settings;
 
 /// A key is this byte, 24 bits of index and 32 of generation.
 const KEY_MARK: u64 = 0xe9;
 pub(super) const MAX_CAPACITY: u32 = 1 << 24;
+/// Looks like a key, and is never live.
+pub(super) const NO_KEY: u64 = (KEY_MARK << 56) | (u32::MAX - STAGES + 1 + LIVE) as u64;
 const FIRST_SWEEP: u32 = 4096;
 
 // An entry's generation goes round these stages, counting up as it does.
-const STAGES: u32 = 4;
+pub(super) const STAGES: u32 = 4;
 /// Its link is the next free entry.
 const FREE: u32 = 0;
 /// Its link is the descriptor, once the kernel has the watch.
-const LIVE: u32 = 1;
+pub(super) const LIVE: u32 = 1;
 /// Removed, but the kernel may not know yet.
 const RETIRED: u32 = 2;
 
@@ -38,21 +43,43 @@ struct Header {
     /// Entries from here on were never used.
     used: AtomicU32,
     sweep_at: AtomicU32,
-    exposed: AtomicBool,
+    common: Common,
 }
 
-#[repr(C)]
+/// What the processes that share a queue know of each other. It is seldom written.
+#[repr(C, align(64))]
+pub(crate) struct Common {
+    /// The waiters that take events, or are expected to.
+    pub workers: AtomicU32,
+    /// The process whose dispatcher has handlers on the queue, or 0.
+    pub dispatcher: AtomicU32,
+    /// The largest minimum batch that a waiter has had.
+    pub min_batch: AtomicU32,
+    pub shut_down: AtomicBool,
+    /// Set once any process has let the queue's descriptor out of the crate.
+    pub exposed: AtomicBool,
+}
+
+#[repr(C, align(64))]
 struct Entry {
     /// The generation and the link.
     state: AtomicU64,
     token: AtomicU64,
+    settings: Settings,
 }
+
+const _: () = assert!(size_of::<Entry>() == 64);
 
 #[derive(Debug)]
 pub(crate) struct Table {
     /// A mapping of one `Header` and `capacity` entries, owned by this value.
     header: NonNull<Header>,
     capacity: u32,
+    /// Tells this queue's watch ids from those of others.
+    number: u32,
+    /// Each table that this one descends from: its number, and the generations
+    /// that its entries had reached when it was duplicated.
+    ancestors: Vec<(u32, Arc<[u32]>)>,
 }
 
 // SAFETY: the mapping holds atomics alone, and belongs to no thread.
@@ -75,31 +102,64 @@ pub(super) fn index_of(key: u64) -> usize {
 impl Table {
     /// Reserves address space. Pages are taken as entries come into use.
     pub fn new(capacity: u32) -> io::Result<Self> {
+        static MADE: AtomicU32 = AtomicU32::new(0);
+
         let protection = libc::PROT_READ | libc::PROT_WRITE;
         let flags = libc::MAP_SHARED | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
         // SAFETY: a new anonymous mapping disturbs nothing.
         let map = unsafe { libc::mmap(ptr::null_mut(), size(capacity), protection, flags, -1, 0) };
         match NonNull::new(map.cast()) {
-            Some(header) if map != libc::MAP_FAILED => Ok(Self { header, capacity }),
+            Some(header) if map != libc::MAP_FAILED => Ok(Self {
+                header,
+                capacity,
+                number: MADE.fetch_add(1, Relaxed),
+                ancestors: Vec::new(),
+            }),
             _ => Err(io::Error::last_os_error()),
         }
     }
 
-    /// A table of its own with the same live keys.
-    pub fn duplicate(&self) -> io::Result<Self> {
-        let copy = Self::new(self.capacity)?;
+    /// A table of its own, in which the live keys that `keeps` picks are live too.
+    pub fn duplicate(&self, keeps: impl Fn(&Settings) -> bool) -> io::Result<Self> {
+        let mut copy = Self::new(self.capacity)?;
         let used = self.used();
+        let mut generations = Vec::with_capacity(used.len());
         copy.header().used.store(used.len() as u32, Relaxed);
         for (index, (from, to)) in (0..).zip(used.iter().zip(copy.entries())) {
             let state = from.state.load(Acquire);
-            if high(state) % STAGES == LIVE {
+            generations.push(high(state));
+            if high(state) % STAGES == LIVE && keeps(&from.settings) {
+                let origin = from.settings.origin.load(Relaxed);
+                to.settings.reset(&from.settings.load());
+                to.settings.origin.store(origin, Relaxed);
                 to.token.store(from.token.load(Relaxed), Relaxed);
                 to.state.store(state, Relaxed);
             } else {
                 copy.push_free(index, high(state));
             }
         }
+        copy.ancestors.clone_from(&self.ancestors);
+        copy.ancestors.push((self.number, generations.into()));
         Ok(copy)
+    }
+
+    #[inline]
+    pub fn number(&self) -> u32 {
+        self.number
+    }
+
+    /// Whether a key that the table numbered `origin` gave out means the same here.
+    #[inline]
+    pub fn knows(&self, origin: u32, key: u64) -> bool {
+        origin == self.number || self.inherits(origin, key)
+    }
+
+    fn inherits(&self, origin: u32, key: u64) -> bool {
+        let inherited = |(number, generations): &(u32, Arc<[u32]>)| {
+            let reached = generations.get(index_of(key));
+            *number == origin && (!is_key(key) || reached.is_some_and(|&then| low(key) <= then))
+        };
+        self.ancestors.iter().any(inherited)
     }
 
     pub fn capacity(&self) -> u32 {
@@ -115,6 +175,7 @@ impl Table {
         })?;
         let entry = self.entries().get(index as usize)?;
         let generation = high(entry.state.load(Relaxed)) | LIVE;
+        entry.settings.origin.store(self.number, Relaxed);
         // Release: whoever reads this token sees that the last key has ended.
         entry.token.store(token, Release);
         entry.state.store(join(generation, NO_LINK), Release);
@@ -127,10 +188,33 @@ impl Table {
         if !is_key(key) {
             return Some(key);
         }
-        let entry = self.entries().get(index_of(key))?;
+        self.get(key).map(|(token, _)| token)
+    }
+
+    /// The token and the settings of a key that is live.
+    #[inline]
+    pub fn get(&self, key: u64) -> Option<(u64, &Settings)> {
+        let entry = self.entry(key)?;
         // In this order, a token that is a later watch's is always found out.
         let token = entry.token.load(Acquire);
-        (high(entry.state.load(Acquire)) == low(key)).then_some(token)
+        (high(entry.state.load(Acquire)) == low(key)).then_some((token, &entry.settings))
+    }
+
+    /// To read, or to write before anybody else has the key.
+    #[inline]
+    pub fn settings(&self, key: u64) -> Option<&Settings> {
+        self.get(key).map(|(_, settings)| settings)
+    }
+
+    /// Lets `change` write a live key's settings, which cannot pass to another watch meanwhile.
+    #[inline]
+    pub fn edit<T>(&self, key: u64, change: impl FnOnce(&Settings) -> T) -> Option<T> {
+        let entry = self.entry(key)?;
+        // Either this sees the key's end, or `release` sees the editor.
+        entry.settings.editors.fetch_add(1, SeqCst);
+        let result = (high(entry.state.load(SeqCst)) == low(key)).then(|| change(&entry.settings));
+        entry.settings.editors.fetch_sub(1, Release);
+        result
     }
 
     /// Notes that the kernel has the watch, and will drop it when `fd`'s file closes.
@@ -149,9 +233,21 @@ impl Table {
     #[inline]
     pub fn release(&self, key: u64) {
         let released = at_stage(low(key), RETIRED) + 1;
-        if self.update(key, RETIRED, join(released, NO_LINK)) {
+        // An entry that is caught with an editor is left out, since that may never finish.
+        let unedited = |entry: &Entry| entry.settings.editors.load(SeqCst) == 0;
+        if self.update(key, RETIRED, join(released, NO_LINK))
+            && self.entry(key).is_some_and(unedited)
+        {
             self.push_free(index_of(key) as u32, released);
         }
+    }
+
+    /// Ends a key that the kernel does not have. Returns whether it was live.
+    #[inline]
+    pub fn discard(&self, key: u64) -> bool {
+        let was_live = self.retire(key);
+        self.release(key);
+        was_live
     }
 
     /// Whether to look for watches of closed files before the table grows.
@@ -168,10 +264,18 @@ impl Table {
         low(header.free.load(Relaxed)) == NO_LINK && header.used.load(Relaxed) >= limit()
     }
 
+    /// Whether a new key has to come from an entry that has been used.
+    pub fn is_used_up(&self) -> bool {
+        self.used().len() == self.capacity as usize
+    }
+
     /// Puts the next sweep far enough off that their cost for each watch is constant.
-    pub fn note_sweep(&self, released: usize) {
+    /// This one has `released` some watches of closed files, and `spared` others.
+    pub fn note_sweep(&self, released: usize, spared: usize) {
         let kept = self.used().len().saturating_sub(released);
-        self.header().sweep_at.store(2 * kept as u32, Relaxed);
+        let open = kept.saturating_sub(spared);
+        let next = kept + open.max(FIRST_SWEEP as usize);
+        self.header().sweep_at.store(next as u32, Relaxed);
     }
 
     /// Each live key that has a descriptor, with it.
@@ -183,9 +287,16 @@ impl Table {
         })
     }
 
-    /// Set once any process has let the queue's descriptor out of the crate.
-    pub fn exposed(&self) -> &AtomicBool {
-        &self.header().exposed
+    #[inline]
+    pub fn common(&self) -> &Common {
+        &self.header().common
+    }
+
+    #[inline]
+    fn entry(&self, key: u64) -> Option<&Entry> {
+        // Without the mark, this is far out of range.
+        let index = high(key).wrapping_sub(high(KEY_MARK << 56));
+        self.entries().get(index as usize)
     }
 
     /// Replaces the state of `key`'s entry if it is at `stage` of that key's generation.
@@ -193,8 +304,8 @@ impl Table {
     fn update(&self, key: u64, stage: u32, new: u64) -> bool {
         let expected = at_stage(low(key), stage);
         let replace = |state| (high(state) == expected).then_some(new);
-        let entry = self.entries().get(index_of(key)).filter(|_| is_key(key));
-        entry.is_some_and(|entry| entry.state.fetch_update(AcqRel, Acquire, replace).is_ok())
+        let entry = self.entry(key);
+        entry.is_some_and(|entry| entry.state.fetch_update(SeqCst, Acquire, replace).is_ok())
     }
 
     #[inline]
@@ -213,9 +324,10 @@ impl Table {
     #[inline]
     fn push_free(&self, index: u32, generation: u32) {
         // An entry that has run out of generations is left out, so no key comes twice.
-        let Some(next) = at_stage(generation, FREE).checked_add(STAGES) else {
+        let next = at_stage(generation, FREE).saturating_add(STAGES);
+        if next >= at_stage(low(NO_KEY), FREE) {
             return;
-        };
+        }
         let _ = self.header().free.fetch_update(AcqRel, Acquire, |head| {
             self.entries()
                 .get(index as usize)?

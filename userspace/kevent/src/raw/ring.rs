@@ -72,6 +72,15 @@ impl Ring {
         self.counts().claim(most, |i, n| events[i] = self.read(n))
     }
 
+    /// How many of the next `most` events come before the first whose type `ends` picks.
+    /// Another consumer can make the answer wrong, so it is only good for sizing a claim.
+    #[inline]
+    pub(crate) fn run_length(&self, most: usize, ends: impl Fn(u32) -> bool) -> usize {
+        let (first, available) = self.counts().unclaimed();
+        let numbers = (0..available.min(most as u64)).map(|i| first.wrapping_add(i));
+        numbers.take_while(|&n| !ends(self.read(n).type_)).count()
+    }
+
     /// Whether every event was claimed.
     #[inline]
     pub fn is_empty(&self) -> bool {

@@ -5,7 +5,7 @@ use std::io;
 
 use super::Waiter;
 use crate::sys::*;
-use crate::{Readiness, Rejected, Watch, WatchId, invalid};
+use crate::{Readiness, Watch, WatchId};
 
 /// Changes that cost no system call of their own.
 ///
@@ -13,6 +13,9 @@ use crate::{Readiness, Rejected, Watch, WatchId, invalid};
 /// events, or by [`flush`](Self::flush). One that the kernel refuses comes back
 /// as a [`Kind::Failed`](crate::Kind::Failed) event of its watch. The methods of
 /// the same names on [`Queue`](crate::Queue) say what each does.
+///
+/// A watch ends up as the last change asked of it says, whichever is sent first: a
+/// gathered change gives way to a later one by the queue or by another waiter.
 ///
 /// ```standalone_crate
 /// use kevent::{Queue, Timer, Watch};
@@ -26,48 +29,81 @@ use crate::{Readiness, Rejected, Watch, WatchId, invalid};
 /// # Ok::<(), std::io::Error>(())
 /// ```
 impl Waiter {
-    /// Adds a watch. Until the change is sent, keep its descriptor open and use
-    /// the id with this waiter alone.
+    /// Adds a watch.
     ///
-    /// Only socket, poll, timer and user watches are gathered. For the others
-    /// it matters when, or by whom, they are added, so that happens at once.
+    /// Only timer and user watches are gathered; until one is sent, post to it with
+    /// this waiter alone. Any other is added at once, behind what was gathered before:
+    /// a descriptor's number might name another file by the next wait, and for the
+    /// rest it matters when they are added. The refusal of a socket or poll watch
+    /// is an event all the same.
     #[inline]
     pub fn add(&mut self, watch: Watch<'_>, token: u64) -> io::Result<WatchId> {
+        self.note_gathering();
         let record = watch.record();
-        if record.type_ == KEVENT_MESSAGE {
-            // The code may belong to a watch whose removal is gathered.
-            self.flush()?;
-        }
-        if !matches!(
-            record.type_,
-            KEVENT_SOCKET | KEVENT_POLL | KEVENT_TIMER | KEVENT_USER
-        ) {
+        let has_descriptor = matches!(record.type_, KEVENT_SOCKET | KEVENT_POLL);
+        if !has_descriptor && !matches!(record.type_, KEVENT_TIMER | KEVENT_USER) {
+            self.send_changes()?;
             return self.queue.add(watch, token);
         }
         let (id, change) = self.queue.shared.addition(record, token)?;
         self.changes.push(change);
+        if has_descriptor {
+            self.send_changes().inspect_err(|_| {
+                self.changes.retain(|change| change.user != id.key);
+                self.queue.shared.table.discard(id.key);
+            })?;
+        }
         Ok(id)
     }
 
     /// Changes a watch's options.
     #[inline]
     pub fn modify(&mut self, id: WatchId, watch: Watch<'_>) -> io::Result<()> {
-        self.changes
-            .push(self.queue.shared.modification(id, watch)?);
+        self.gather([self.queue.shared.modification(id, watch)?]);
+        Ok(())
+    }
+
+    /// Enables a watch with the options that it has.
+    #[inline]
+    pub fn rearm(&mut self, id: WatchId) -> io::Result<()> {
+        self.gather([self.queue.shared.switch(id, true)?]);
+        Ok(())
+    }
+
+    /// Disables a watch, and keeps its options.
+    pub fn pause(&mut self, id: WatchId) -> io::Result<()> {
+        self.gather([self.queue.shared.switch(id, false)?]);
+        Ok(())
+    }
+
+    /// Enables a watch that is paused.
+    pub fn resume(&mut self, id: WatchId) -> io::Result<()> {
+        self.gather(self.queue.shared.resumption(id)?);
         Ok(())
     }
 
     /// Removes a watch. Its events stop at once, for every waiter.
     #[inline]
     pub fn remove(&mut self, id: WatchId) -> io::Result<()> {
-        self.changes.extend(self.queue.shared.removal(id)?);
+        let notice = self.queue.shared.removal_notice(id);
+        self.remove_unannounced(id)?;
+        if let Some(notice) = notice {
+            self.gather(notice.changes());
+        }
+        Ok(())
+    }
+
+    /// Removes a watch without telling a dispatcher.
+    #[inline]
+    pub(crate) fn remove_unannounced(&mut self, id: WatchId) -> io::Result<()> {
+        self.gather(self.queue.shared.removal(id)?);
         Ok(())
     }
 
     /// Triggers a user event.
     #[inline]
     pub fn post(&mut self, id: WatchId, bits: u32, data: u64) -> io::Result<()> {
-        self.changes.push(self.queue.shared.post(id, bits, data)?);
+        self.gather([self.queue.shared.post(id, bits, data)?]);
         Ok(())
     }
 
@@ -77,66 +113,13 @@ impl Waiter {
         id: WatchId,
         readiness: impl Into<Readiness>,
     ) -> io::Result<()> {
-        self.changes
-            .push(self.queue.shared.readiness(id, readiness.into())?);
+        self.gather([self.queue.shared.readiness(id, readiness.into())?]);
         Ok(())
     }
 
-    /// Has a [`Watch::recv`] receive once, into the spare capacity of `buffer`.
-    /// The buffer comes back in a [`Kind::Received`](crate::Kind::Received).
-    ///
-    /// ```standalone_crate
-    /// use kevent::{Kind, Queue, Watch};
-    /// use std::os::unix::net::UnixStream;
-    ///
-    /// let (near, far) = UnixStream::pair()?;
-    /// let mut waiter = Queue::new()?.waiter();
-    /// let sender = waiter.add(Watch::send(&near), 0)?;
-    /// let receiver = waiter.add(Watch::recv(&far), 1)?;
-    /// waiter.start_send(sender, b"hello".to_vec())?;
-    /// waiter.start_recv(receiver, Vec::with_capacity(64))?;
-    ///
-    /// loop {
-    ///     if let Kind::Received(done) = waiter.wait()?.kind {
-    ///         assert_eq!(done.result?, 5);
-    ///         assert_eq!(done.buffer, b"hello");
-    ///         break;
-    ///     }
-    /// }
-    /// # Ok::<(), std::io::Error>(())
-    /// ```
-    ///
-    /// Closing the socket does not complete a transfer that is waiting; shutting
-    /// it down does. If processes share a ring, any of them may take the
-    /// completion, and all but this one get `Failed` in place of the buffer.
-    ///
-    /// # Errors
-    ///
-    /// `ResourceBusy` if the watch has a buffer already, and `InvalidInput` if
-    /// this one has no room or another process added the watch.
-    pub fn start_recv(&mut self, id: WatchId, buffer: Vec<u8>) -> Result<(), Rejected> {
-        if buffer.len() == buffer.capacity() {
-            let error = invalid("the buffer has no spare capacity to receive into");
-            return Err(Rejected { error, buffer });
-        }
-        self.lend(id, KEVENT_RECV, buffer)
-    }
-
-    /// Has a [`Watch::send`] send all of `buffer`, in as many pieces as it takes.
-    /// The buffer comes back in a [`Kind::Sent`](crate::Kind::Sent): empty, or
-    /// with what an error left unsent. No `SIGPIPE` is raised.
-    ///
-    /// Otherwise it is like [`start_recv`](Self::start_recv).
-    pub fn start_send(&mut self, id: WatchId, buffer: Vec<u8>) -> Result<(), Rejected> {
-        self.lend(id, KEVENT_SEND, buffer)
-    }
-
-    fn lend(&mut self, id: WatchId, type_: u32, buffer: Vec<u8>) -> Result<(), Rejected> {
-        let shared = &*self.queue.shared;
-        match shared.check(id, type_) {
-            Ok(()) => self.changes.push(shared.transfers.lend(id, buffer)?),
-            Err(error) => return Err(Rejected { error, buffer }),
-        }
-        Ok(())
+    #[inline]
+    pub(super) fn gather(&mut self, changes: impl IntoIterator<Item = ukevent>) {
+        self.note_gathering();
+        self.changes.extend(changes);
     }
 }

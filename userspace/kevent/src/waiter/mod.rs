@@ -3,80 +3,93 @@
 
 mod fetch;
 mod gather;
+mod share;
+mod take;
+mod transfer;
 
 use std::collections::VecDeque;
 use std::ffi::c_int;
-use std::sync::{MutexGuard, PoisonError};
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 use std::{fmt, io};
 
-use crate::event::Fate;
-use crate::process::Process;
-use crate::queue::{Progress, is_key};
+use crate::queue::Owed;
 use crate::sys::*;
-use crate::{Event, Kind, Queue, signal};
+use crate::{Event, Queue, signal};
+use share::Seat;
 
 /// The most changes, or events, that one call carries.
 const MAX_RECORDS: usize = 65_536;
-
-/// A record that is owed to the caller, outside the batch and the ring.
-#[derive(Clone, Copy, Debug)]
-pub(crate) enum Unseen {
-    Event(ukevent),
-    Refusal(ukevent),
-}
+/// The type in the event that tells a dispatcher of a removal. No watch has it.
+pub(crate) const REMOVED: u32 = 0;
+/// The batch of a waiter that has the queue to itself.
+pub(crate) const DEFAULT_BATCH: usize = 64;
 
 /// Takes events from a [`Queue`], and gathers changes to send with the next wait.
 ///
 /// Give each thread, and each forked process, a waiter of its own; every event
-/// goes to one of them. A waiter fetches events in batches and hands them out
-/// one by one, so most waits make no system call. It allocates nothing once its
-/// list of changes has grown to the longest that it needs.
+/// goes to one of them. It allocates nothing once its list of changes has grown to
+/// the longest that it needs.
 ///
-/// Dropping a waiter sends its changes, and leaves any events that it had
-/// fetched to the next waiter to be made.
+/// # Batches
+///
+/// A waiter that has the queue to itself fetches up to 64 events with one system
+/// call, or one claim on the ring, and hands them out one by one. Readiness then
+/// takes no lock and no atomic operation. The queue's descriptor does not show what
+/// is in the batch, so if you poll that, take events until there is none.
+///
+/// While there are other waiters it fetches one event at a time, so that none waits
+/// behind a busy thread. If they are made while it has a batch, it hands the rest
+/// over to them when it is next asked for an event; make them all before any
+/// starts work, and that never happens. A waiter that has gathered changes and
+/// never waited does not count. One whose process ended without dropping it does.
+///
+/// Dropping a waiter sends its changes, and hands over what it had fetched.
 pub struct Waiter {
     queue: Queue,
-    /// Without a ring, `batch[next..end]` is fetched but not handed out.
+    /// `batch[next..end]` is fetched but not handed out.
     batch: Box<[ukevent]>,
     next: usize,
     end: usize,
-    batch_size: usize,
-    unseen: VecDeque<Unseen>,
+    /// What goes before the batch.
+    owed: VecDeque<Owed>,
     changes: Vec<ukevent>,
-    /// The events taken from the ring since the last call, or chance of one.
+    /// The completions of sends that were over at once. Like those that the kernel
+    /// makes they wait for the next call, so that a run of sends starves nothing.
+    sent: VecDeque<Owed>,
+    /// The events claimed from the ring since the last call, or chance of one.
     streak: usize,
     min_batch: u32,
     sigmask: Option<u64>,
-    process: Process,
+    seat: Seat,
+    /// Whether a removal by others is an event of type [`REMOVED`], with the watch's token and key.
+    pub(crate) hears_removals: bool,
 }
 
 impl Waiter {
-    /// A waiter that fetches at most `events` with one system call.
+    /// A waiter that fetches up to `events` at a time, however many others there are.
     ///
     /// A small batch lets an urgent event overtake sooner, and shares work more
     /// evenly between threads. A large one saves calls.
     pub fn with_batch(queue: &Queue, events: usize) -> Self {
-        let batch_size = events.clamp(1, MAX_RECORDS);
-        let copied = if queue.ring().is_some() {
-            0
-        } else {
-            batch_size
-        };
-        let mut unseen = VecDeque::with_capacity(8);
-        unseen.extend(leftovers(queue).drain(..));
+        Self::new(queue, Some(events.clamp(1, MAX_RECORDS)))
+    }
+
+    pub(crate) fn new(queue: &Queue, fixed_batch: Option<usize>) -> Self {
+        let batch_size = fixed_batch.unwrap_or(DEFAULT_BATCH);
         Self {
             queue: queue.clone(),
-            batch: vec![ukevent::default(); copied].into(),
+            batch: vec![ukevent::default(); batch_size].into(),
             next: 0,
             end: 0,
-            batch_size,
-            unseen,
+            owed: VecDeque::with_capacity(8),
             changes: Vec::with_capacity(2 * batch_size),
+            sent: VecDeque::with_capacity(8),
             streak: 0,
             min_batch: 1,
             sigmask: None,
-            process: Process::current(),
+            seat: Seat::new(queue, fixed_batch),
+            hears_removals: false,
         }
     }
 
@@ -90,19 +103,42 @@ impl Waiter {
     ///
     /// A signal's handler does not end the wait, unless
     /// [`set_signal_mask`](Self::set_signal_mask) says so.
-    #[inline]
+    ///
+    /// # Errors
+    ///
+    /// `BrokenPipe` once the queue is [shut down](Queue::shutdown).
+    #[inline(always)]
     pub fn wait(&mut self) -> io::Result<Event> {
-        loop {
-            if let Some(event) = self.wait_for(|| None)? {
-                return Ok(event);
-            }
+        if let Some(event) = self.take_readiness() {
+            return Ok(event);
         }
+        // Taken apart, so that the common case need not build its event in the
+        // memory that this call writes to, and copy it from there.
+        let Event {
+            token,
+            watch,
+            kind,
+            priority,
+            group,
+            last,
+        } = self.wait_forever()?;
+        Ok(Event {
+            token,
+            watch,
+            kind,
+            priority,
+            group,
+            last,
+        })
     }
 
     /// Like [`wait`](Self::wait), but gives `None` after `timeout`, and never
     /// sooner. With zero it asks the kernel and does not sleep.
     #[inline]
     pub fn wait_timeout(&mut self, timeout: Duration) -> io::Result<Option<Event>> {
+        if let Some(event) = self.take_readiness() {
+            return Ok(Some(event));
+        }
         let mut start = None;
         self.wait_for(|| match start {
             _ if timeout.is_zero() => Some(timeout),
@@ -117,29 +153,39 @@ impl Waiter {
     /// Like [`wait`](Self::wait), but gives `None` at `deadline`.
     #[inline]
     pub fn wait_until(&mut self, deadline: Instant) -> io::Result<Option<Event>> {
+        if let Some(event) = self.take_readiness() {
+            return Ok(Some(event));
+        }
         self.wait_for(|| Some(deadline.saturating_duration_since(Instant::now())))
     }
 
-    /// Returns an event that was fetched already or is in the ring. Never makes
-    /// a system call, so a loop that spins on it must wait now and then: when
+    /// Returns an event that was fetched already or is in the ring. Never asks the
+    /// kernel for more, so a loop that spins on it must wait now and then: when
     /// [`needs_wait`](Self::needs_wait) says so.
     #[inline]
     pub fn try_next(&mut self) -> Option<Event> {
         let nothing = self.next == self.end
-            && self.unseen.is_empty()
+            && self.owed.is_empty()
+            && self.queue.shared.handover.is_empty()
             && self.queue.ring().is_none_or(|ring| ring.is_empty());
-        if nothing { None } else { self.take() }
+        if nothing {
+            return None;
+        }
+        self.take_readiness().or_else(|| self.take_or_claim())
     }
 
     /// Whether changes are gathered, or events may be pending that only a wait
     /// can fetch. Without a ring, they always may.
     #[inline]
     pub fn needs_wait(&self) -> bool {
-        !self.changes.is_empty() || self.queue.ring().is_none_or(|ring| ring.has_more())
+        self.has_unsent()
+            || self.queue.ring().is_none_or(|ring| ring.has_more())
+            || self.queue.is_shut_down()
     }
 
     /// Sleeps until `events` are ready or the wait times out, without waking
-    /// for each. The batch size is the most that counts.
+    /// for each. The batch size is the most that counts. From now on the waiter
+    /// fetches whole batches, however many others there are.
     ///
     /// # Errors
     ///
@@ -148,7 +194,10 @@ impl Waiter {
         if self.queue.ring().is_some() {
             return Err(crate::invalid("a queue with a ring has no minimum batch"));
         }
-        self.min_batch = events.clamp(1, self.batch_size) as u32;
+        self.min_batch = events.clamp(1, self.batch.len()) as u32;
+        self.fix_batch(self.batch.len());
+        let largest = &self.queue.shared.table.common().min_batch;
+        largest.fetch_max(self.min_batch, Ordering::SeqCst);
         Ok(())
     }
 
@@ -163,95 +212,12 @@ impl Waiter {
     /// Whether it holds changes or events, which the queue's descriptor cannot show.
     #[cfg(feature = "tokio")]
     pub(crate) fn has_work(&self) -> bool {
-        !self.changes.is_empty() || self.next != self.end || !self.unseen.is_empty()
-    }
-
-    fn take(&mut self) -> Option<Event> {
-        loop {
-            let (record, fate) = match self.unseen.pop_front() {
-                Some(Unseen::Refusal(change)) => (change, Fate::after_refusal(&change)),
-                Some(Unseen::Event(event)) => (event, Fate::after_event(&event)),
-                None => self.pop().map(|event| (event, Fate::after_event(&event)))?,
-            };
-            if let Some(event) = self.hand_out(&record, fate) {
-                return Some(event);
-            }
-        }
+        self.has_unsent() || self.next != self.end || !self.owed.is_empty()
     }
 
     #[inline]
-    fn pop(&mut self) -> Option<ukevent> {
-        if let Some(ring) = self.queue.ring() {
-            self.streak = self.streak.saturating_add(1);
-            return ring.pop();
-        }
-        let event = *self.batch[..self.end].get(self.next)?;
-        self.next += 1;
-        Some(event)
-    }
-
-    /// Turns a record into an event, unless it is not for the caller to see.
-    #[inline]
-    fn hand_out(&mut self, record: &ukevent, fate: Fate) -> Option<Event> {
-        let shared = &*self.queue.shared;
-        let watch = shared.watch_of(record);
-        let Some(token) = shared.table.token(watch.key) else {
-            // The kernel may still have the watch: a completion held up its
-            // removal, or the removal overtook a gathered addition.
-            self.changes.push(watch.change(KEVENT_CTL_REMOVE));
-            return None;
-        };
-        let kind = if watch.is_transfer() && is_key(watch.key) {
-            match shared.transfers.complete(watch, record) {
-                Progress::Done(kind) => kind,
-                Progress::Continue(change) => {
-                    self.changes.push(change);
-                    return None;
-                }
-            }
-        } else {
-            Kind::decode(record)
-        };
-        match fate {
-            Fate::Lives => {}
-            Fate::Gone => shared.discard(watch.key),
-            Fate::ToRemove => {
-                shared.table.retire(watch.key);
-                self.changes.push(watch.change(KEVENT_CTL_REMOVE));
-            }
-        }
-        let (priority, group) = (record.priority, record.group);
-        Some(Event {
-            token,
-            watch,
-            kind,
-            priority,
-            group,
-            last: fate != Fate::Lives,
-        })
-    }
-}
-
-fn leftovers(queue: &Queue) -> MutexGuard<'_, Vec<Unseen>> {
-    queue
-        .shared
-        .leftovers
-        .lock()
-        .unwrap_or_else(PoisonError::into_inner)
-}
-
-impl Drop for Waiter {
-    fn drop(&mut self) {
-        // A forked child's copy would repeat what the parent's does.
-        if self.process != Process::current() {
-            return;
-        }
-        let _ = self.flush();
-        let fetched = self.batch[self.next..self.end]
-            .iter()
-            .copied()
-            .map(Unseen::Event);
-        leftovers(&self.queue).extend(self.unseen.drain(..).chain(fetched));
+    fn has_unsent(&self) -> bool {
+        !self.changes.is_empty() || !self.sent.is_empty()
     }
 }
 
@@ -259,7 +225,7 @@ impl fmt::Debug for Waiter {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Waiter")
             .field("queue", &self.queue.fd())
-            .field("fetched", &(self.end - self.next + self.unseen.len()))
+            .field("fetched", &(self.end - self.next + self.owed.len()))
             .field("changes", &self.changes.len())
             .finish_non_exhaustive()
     }

@@ -222,7 +222,7 @@ fn refilling_passes_an_empty_datagram_and_ends_at_a_full_buffer() -> Result {
 }
 
 /// The calling thread's id, policy, real-time priority and nice value.
-fn scheduling() -> (u32, i32, i32, i32) {
+pub fn scheduling() -> (u32, i32, i32, i32) {
     let mut parameters = libc::sched_param { sched_priority: -1 };
     // SAFETY: `parameters` is writable, and the rest are numbers.
     unsafe {

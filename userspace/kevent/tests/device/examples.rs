@@ -7,7 +7,7 @@ use std::process::{Child, ChildStdout, Command, Stdio};
 use std::time::{Duration, Instant};
 use std::{env, fs, thread};
 
-use crate::support::{PATIENCE, Result, kill, scratch_directory};
+use crate::support::{PATIENCE, Result, eventually, kill, scratch_directory};
 
 struct Example {
     child: Child,
@@ -137,6 +137,35 @@ fn the_http_server_counts_idle_time_from_the_last_request() -> Result {
         }
     }
     panic!("a request did not put off the timeout");
+}
+
+#[test]
+fn the_http_server_answers_a_timely_request_however_late_it_runs() -> Result {
+    // As above, a stalled machine can send the request too late for a short limit.
+    for idle in [400, 3000, 20_000].map(Duration::from_millis) {
+        let limit = idle.as_millis().to_string();
+        let mut server = Example::start("http_server", &["127.0.0.1:0", &limit])?;
+        let (address, pid) = (server.last_word(), server.child.id());
+        let is_in_state = |state| {
+            fs::read_to_string(format!("/proc/{pid}/stat")).is_ok_and(|stat| stat.contains(state))
+        };
+        let start = Instant::now();
+        let mut client = connect(&address, REQUEST)?;
+        let mut answer = [0; ANSWER.len()];
+        let first = client.read_exact(&mut answer);
+        eventually(|| is_in_state(") S "));
+        kill(pid, libc::SIGSTOP);
+        eventually(|| is_in_state(") T "));
+        if first.and(client.write_all(REQUEST.as_bytes())).is_err() || start.elapsed() >= idle {
+            continue;
+        }
+        thread::sleep(idle);
+        kill(pid, libc::SIGCONT);
+        client.read_exact(&mut answer)?;
+        client.write_all(REQUEST.as_bytes())?;
+        return client.read_exact(&mut answer);
+    }
+    panic!("no request came in time");
 }
 
 #[test]

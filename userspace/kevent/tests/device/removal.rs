@@ -62,6 +62,27 @@ fn a_removal_that_overtakes_its_gathered_addition_still_holds() -> Result {
 }
 
 #[test]
+fn a_sweep_spares_the_last_event_of_a_closed_file() -> Result {
+    let queue = Queue::new()?;
+    let mut waiter = queue.waiter();
+    let (socket, _peer) = UnixStream::pair()?;
+    let id = waiter.add(Watch::send(&socket), 0)?;
+    waiter.start_send(id, vec![0])?;
+    drop(socket);
+    // Enough for one sweep.
+    for _ in 0..4096 {
+        waiter.add(Watch::user(), 0)?;
+    }
+    assert_eq!(next(&mut waiter).watch, id);
+    for _ in 0..4097 {
+        waiter.add(Watch::user(), 0)?;
+    }
+    let ended = waiter.start_send(id, vec![0]).unwrap_err();
+    assert_eq!(ended.error.kind(), std::io::ErrorKind::NotFound);
+    Ok(())
+}
+
+#[test]
 fn watches_of_closed_files_make_room_and_others_are_spared() -> Result {
     let queue = Queue::builder().max_watches(16).open()?;
     let mut waiter = queue.waiter();

@@ -463,3 +463,27 @@ fn a_raw_watch_is_reported_under_its_own_user() -> Result {
         Ok(())
     })
 }
+
+#[test]
+fn names_outlast_a_once_watch_and_a_lost_log_says_so() -> Result {
+    on_each_queue(|queue, waiter| {
+        let path = scratch_directory("ended");
+        let watch =
+            |directory| Watch::inode(directory, InodeEvents::CREATE | InodeEvents::DELETE_SELF);
+        let directory = File::open(&path)?;
+        let once = queue.add(watch(&directory).once(), 0)?;
+        let lasting = queue.add(watch(&directory), 0)?;
+        fs::create_dir(path.join("new"))?;
+        assert_ne!(next(waiter).last, next(waiter).last);
+        assert_quiet(waiter);
+        let mut names = Vec::new();
+        let log = queue.read_names(once, |entry| names.push(entry.name.to_owned()))?;
+        assert_eq!((log, names), (Log::Complete, vec!["new".into()]));
+
+        drop(directory);
+        fs::remove_dir_all(path)?;
+        assert!(next(waiter).last);
+        assert_eq!(queue.read_names(lasting, |_| {})?, Log::Overflowed);
+        Ok(())
+    })
+}

@@ -85,3 +85,16 @@ fn a_source_that_stays_ready_lets_other_tasks_run() -> Result {
         Ok(())
     })
 }
+
+#[test]
+fn the_stream_ends_when_the_queue_is_shut_down() -> Result {
+    on_each_queue(|queue, _| {
+        block_on(async {
+            let (mut events, remote) = (EventStream::new(queue)?, queue.clone());
+            tokio::spawn(async move { remote.shutdown() });
+            let end = poll_fn(|context| Pin::new(&mut events).poll_next(context)).await;
+            assert!(end.is_none());
+            Ok(())
+        })
+    })
+}
