@@ -6,7 +6,7 @@ use anyhow::Result;
 use crate::api::Trigger::{Edge, Level, Rearm};
 use crate::api::{EagerQueue, Epoll, PerApi, Queue, Uring};
 use crate::workload::{
-    Workload, churn, echo, empty, events, open, pingpong, pipe, post, redis, timer,
+    Workload, churn, echo, empty, events, open, pingpong, pipe, post, redis, safe, timer,
 };
 
 pub type Setup = fn() -> Result<Box<dyn Workload>>;
@@ -45,6 +45,8 @@ pub enum Target {
     Peer(f64),
     /// This many times those of epoll.
     Epoll(f64),
+    /// This many times those of mio, which has epoll's place in the row.
+    Mio(f64),
     /// This many times those of the bare I/O.
     Bare(f64),
     /// This many times its own in another row.
@@ -186,6 +188,30 @@ pub const ROWS: &[Row] = &[
         target: Target::Peer(1.02),
         bare: Some(Bare::Tcp),
         setup: with_epoll(redis::on_kevent, redis::on_epoll),
+    },
+    Row {
+        key: "crate_edge",
+        title: "safe crate: edge event",
+        target: Target::Mio(1.08),
+        bare: Some(Bare::Unix),
+        setup: with_epoll(safe::by_call, safe::on_mio),
+    },
+    Row {
+        key: "crate_ring",
+        title: "safe crate: eager ring",
+        target: Target::Mio(0.65),
+        bare: Some(Bare::Unix),
+        setup: with_epoll(safe::by_ring, safe::on_mio),
+    },
+    Row {
+        key: "crate_transfers",
+        title: "safe crate: echo by transfers",
+        target: Target::Mio(1.08),
+        bare: Some(Bare::Tcp),
+        setup: with_epoll(
+            echo::served::<echo::OnTransfers>,
+            echo::served::<echo::OnMio>,
+        ),
     },
     Row {
         key: "post_call",

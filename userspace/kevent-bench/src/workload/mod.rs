@@ -10,6 +10,7 @@ pub mod pingpong;
 pub mod pipe;
 pub mod post;
 pub mod redis;
+pub mod safe;
 pub mod timer;
 
 use std::os::fd::{AsRawFd, RawFd};
@@ -50,7 +51,7 @@ fn socket_pair() -> Result<(UnixStream, UnixStream)> {
 
 /// Unix socket pairs, which are handed out a batch at a time, in rotation.
 struct Pairs {
-    _open: Vec<(UnixStream, UnixStream)>,
+    open: Vec<(UnixStream, UnixStream)>,
     /// The descriptors, and the first batch of them again so that none wraps.
     near: Vec<RawFd>,
     far: Vec<RawFd>,
@@ -66,7 +67,7 @@ impl Pairs {
         let wrapped = open.iter().chain(&open[..BATCH]);
         let (near, far) = wrapped.map(|(a, b)| (a.as_raw_fd(), b.as_raw_fd())).unzip();
         Ok(Self {
-            _open: open,
+            open,
             near,
             far,
             next: 0,

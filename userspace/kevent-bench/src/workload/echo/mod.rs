@@ -6,7 +6,9 @@
 //! replies in the call that fetches the next requests.
 
 mod epoll;
+mod mio;
 mod queue;
+mod transfers;
 mod uring;
 
 use std::io::{Read, Write};
@@ -15,7 +17,9 @@ use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
 use anyhow::{Result, ensure};
 
 pub use epoll::OnEpoll;
+pub use mio::OnMio;
 pub use queue::OnKevent;
+pub use transfers::OnTransfers;
 pub use uring::OnUring;
 
 use super::{BATCH, Workload};
