@@ -1,0 +1,1 @@
+../../../../kevent/ring/mod.rs
