@@ -8,6 +8,10 @@ pub struct Error(i32);
 pub type Result<T = (), E = Error> = std::result::Result<T, E>;
 
 impl Error {
+    pub fn from_errno(errno: i32) -> Self {
+        Self(errno)
+    }
+
     pub fn to_errno(self) -> i32 {
         self.0
     }
@@ -22,5 +26,6 @@ pub mod code {
 
     codes!(EPERM = 1, ENOENT = 2, ESRCH = 3, EINTR = 4, EBADF = 9, EAGAIN = 11, ENOMEM = 12);
     codes!(EFAULT = 14, EBUSY = 16, EEXIST = 17, EINVAL = 22, EFBIG = 27, ENOSPC = 28);
-    codes!(EMLINK = 31, ELOOP = 40, ENOTSOCK = 88, EMSGSIZE = 90, ECONNREFUSED = 111);
+    codes!(EMLINK = 31, EDEADLK = 35, ELOOP = 40, ENOTSOCK = 88, EMSGSIZE = 90);
+    codes!(ECONNREFUSED = 111);
 }

@@ -8,14 +8,15 @@ pub mod init;
 pub mod rbtree;
 pub mod sync;
 pub mod types;
+pub mod vec;
 
 pub mod prelude {
     pub use crate::{
         CStrExt,
-        alloc::{BoxExt, GFP_KERNEL_ACCOUNT, KBox, KVVec},
+        alloc::{BoxExt, GFP_KERNEL_ACCOUNT, KBox},
         error::{Error, Result, code::*},
         init::{PinInit, PinnedDrop},
-        pin_init, static_assert,
+        pin_init, static_assert, vec::KVVec,
     };
     pub use macros::{pin_data, pinned_drop};
     pub use std::{

@@ -106,6 +106,11 @@ impl Queue {
         Ok(all)
     }
 
+    /// Counts the events of a call that does not wait, and leaves their work undone.
+    pub(crate) fn look(&self) -> usize {
+        self.get((0, 4), Buffer::Good, Timeout::Now).unwrap().len()
+    }
+
     /// WAIT.
     pub(crate) fn fill_ring(&self, timeout: Timeout) -> Result<usize> {
         self.real.collect(&mut Call::new(4), &mut RingOnly, 1, timeout)

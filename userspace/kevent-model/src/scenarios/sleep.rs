@@ -30,6 +30,14 @@ pub(super) fn add(all: &mut Scenarios) {
         Way::ANY.once(queue);
         fire(watches);
     });
+    all.add("sleep/no-wait", || {
+        let queue = Queue::new();
+        let watch = queue.watch(SOCKET, LEVEL);
+        watch.fire();
+        for _ in 0..2 {
+            spawn(|| assert_eq!(queue.look(), 1, "a call misses an event"));
+        }
+    });
     let endings: [Case<fn(&Task)>; 3] = [
         ("signal", Task::signal),
         ("kill", Task::kill),
