@@ -47,7 +47,9 @@ fn explore(name: &str, numbers: &[String]) -> Option<()> {
     let (all, random) = (coverage.exhaustive, coverage.random);
     match coverage.bound {
         _ if coverage.complete => println!("all {all} schedules"),
-        Some(bound @ 1..) => println!("all {all} schedules to bound {bound}, and {random} at random"),
+        Some(bound @ 1..) => {
+            println!("all {all} schedules to bound {bound}, and {random} at random")
+        }
         _ => panic!("the scenario is too large to explore"),
     }
     Some(())

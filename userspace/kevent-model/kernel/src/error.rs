@@ -24,8 +24,29 @@ pub mod code {
         };
     }
 
-    codes!(EPERM = 1, ENOENT = 2, ESRCH = 3, EINTR = 4, EBADF = 9, EAGAIN = 11, ENOMEM = 12);
-    codes!(EFAULT = 14, EBUSY = 16, EEXIST = 17, EINVAL = 22, EFBIG = 27, ENOSPC = 28);
-    codes!(EMLINK = 31, EDEADLK = 35, ELOOP = 40, ENOTSOCK = 88, EMSGSIZE = 90);
+    codes!(
+        EPERM = 1,
+        ENOENT = 2,
+        ESRCH = 3,
+        EINTR = 4,
+        EBADF = 9,
+        EAGAIN = 11,
+        ENOMEM = 12
+    );
+    codes!(
+        EFAULT = 14,
+        EBUSY = 16,
+        EEXIST = 17,
+        EINVAL = 22,
+        EFBIG = 27,
+        ENOSPC = 28
+    );
+    codes!(
+        EMLINK = 31,
+        EDEADLK = 35,
+        ELOOP = 40,
+        ENOTSOCK = 88,
+        EMSGSIZE = 90
+    );
     codes!(ECONNREFUSED = 111);
 }

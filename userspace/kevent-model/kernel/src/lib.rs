@@ -16,7 +16,8 @@ pub mod prelude {
         alloc::{BoxExt, GFP_KERNEL_ACCOUNT, KBox},
         error::{Error, Result, code::*},
         init::{PinInit, PinnedDrop},
-        pin_init, static_assert, vec::KVVec,
+        pin_init, static_assert,
+        vec::KVVec,
     };
     pub use macros::{pin_data, pinned_drop};
     pub use std::{
@@ -54,7 +55,9 @@ macro_rules! static_assert {
 #[macro_export]
 macro_rules! container_of {
     ($field:expr, $container:ty, $name:ident) => {
-        $field.byte_sub(::std::mem::offset_of!($container, $name)).cast::<$container>()
+        $field
+            .byte_sub(::std::mem::offset_of!($container, $name))
+            .cast::<$container>()
     };
 }
 

@@ -40,7 +40,12 @@ impl<T: Copy> Atomic<T> {
 
     fn step(&self, writes: bool) {
         let address = ptr::from_ref(self).addr();
-        cpu::step(if writes { "store" } else { "load" }, address, writes, &|| true);
+        cpu::step(
+            if writes { "store" } else { "load" },
+            address,
+            writes,
+            &|| true,
+        );
         heap::assert_live(address);
     }
 

@@ -46,7 +46,10 @@ pub(crate) fn contains(address: usize) -> bool {
 }
 
 pub(crate) fn assert_live(address: usize) {
-    let freed = HEAP.with(|heap| heap.granule(address).is_some_and(|at| heap.freed.borrow()[at]));
+    let freed = HEAP.with(|heap| {
+        heap.granule(address)
+            .is_some_and(|at| heap.freed.borrow()[at])
+    });
     assert!(!freed, "use after free");
 }
 

@@ -32,7 +32,12 @@ pub(crate) fn is_in_handler() -> bool {
 
 /// Runs `handler` as soon as this CPU holds no spinlock and is in no other handler.
 pub fn raise(handler: impl FnOnce() + 'static) {
-    CPUS.with(|cpus| cpus[cpu::current()].pending.borrow_mut().push_back(Box::new(handler)));
+    CPUS.with(|cpus| {
+        cpus[cpu::current()]
+            .pending
+            .borrow_mut()
+            .push_back(Box::new(handler))
+    });
     run_pending();
 }
 

@@ -20,7 +20,9 @@ struct Access {
 
 impl Access {
     fn races_with(self, other: Self) -> bool {
-        self.thread != other.thread && (self.writes || other.writes) && self.locks & other.locks == 0
+        self.thread != other.thread
+            && (self.writes || other.writes)
+            && self.locks & other.locks == 0
     }
 }
 

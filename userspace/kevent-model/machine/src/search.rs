@@ -7,7 +7,10 @@ use shuttle::{
     Config, FailurePersistence, MaxSteps, Runner,
     scheduler::{Schedule, Scheduler, Task, TaskId},
 };
-use std::{cell::{OnceCell, RefCell}, rc::Rc};
+use std::{
+    cell::{OnceCell, RefCell},
+    rc::Rc,
+};
 
 /// What a search has covered.
 #[derive(Clone, Copy, Default)]
@@ -174,11 +177,7 @@ thread_local! {
 
 /// Runs `scenario` again and again, for about `steps` accesses in all, and prints the steps of
 /// schedule number `traced`. A failure ends the process. Call it once in a process.
-pub fn explore(
-    steps: i64,
-    traced: Option<u64>,
-    scenario: impl Fn() + 'static,
-) -> Coverage {
+pub fn explore(steps: i64, traced: Option<u64>, scenario: impl Fn() + 'static) -> Coverage {
     trace::exit_on_panic();
     SCENARIO.with(|slot| assert!(slot.set(Box::new(scenario)).is_ok()));
     let search = Rc::new(RefCell::new(Search {

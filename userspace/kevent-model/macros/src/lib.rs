@@ -32,10 +32,14 @@ pub fn pinned_drop(_arguments: TokenStream, mut item: TokenStream) -> TokenStrea
     } }";
     let mut header: Vec<_> = item.clone().into_iter().collect();
     header.pop();
-    item.extend(header.into_iter().map(|token| match token.to_string().as_str() {
-        "PinnedDrop" => Ident::new("Drop", token.span()).into(),
-        _ => token,
-    }));
+    item.extend(
+        header
+            .into_iter()
+            .map(|token| match token.to_string().as_str() {
+                "PinnedDrop" => Ident::new("Drop", token.span()).into(),
+                _ => token,
+            }),
+    );
     item.extend(BODY.parse::<TokenStream>());
     item
 }

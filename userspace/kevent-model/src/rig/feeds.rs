@@ -72,7 +72,9 @@ impl Feed for Posts {
         let event = self.offered.get() + 1;
         self.offered.set(self.offered.get() | event);
         let chances = lock::chances_to_sleep();
-        let posted = self.queue.change(|it| it.post(&Record { event, ..*record }));
+        let posted = self
+            .queue
+            .change(|it| it.post(&Record { event, ..*record }));
         if record.has(KEVENT_REQ_ONESHOT) {
             // Whether it is refused depends on the delivery under way.
         } else if posted.is_ok() {

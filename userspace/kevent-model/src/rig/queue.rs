@@ -77,7 +77,8 @@ impl Queue {
     fn enter<R>(&self, inside: impl FnOnce() -> R) -> R {
         self.entered.set(self.entered.get() | 1 << cpu::current());
         let result = inside();
-        self.entered.set(self.entered.get() & !(1 << cpu::current()));
+        self.entered
+            .set(self.entered.get() & !(1 << cpu::current()));
         result
     }
 
@@ -92,10 +93,18 @@ impl Queue {
         let events = &mut all;
         let has_ring = !self.real.ring_is(RingMode::None);
         let count = if has_ring {
-            let sink = &mut Array::<true> { queue, buffer, events };
+            let sink = &mut Array::<true> {
+                queue,
+                buffer,
+                events,
+            };
             self.real.collect(call, sink, min, timeout)
         } else {
-            let sink = &mut Array::<false> { queue, buffer, events };
+            let sink = &mut Array::<false> {
+                queue,
+                buffer,
+                events,
+            };
             self.real.collect(call, sink, min, timeout)
         };
         assert_eq!(count.unwrap_or(0), all.len(), "a call miscounts its events");
@@ -113,7 +122,8 @@ impl Queue {
 
     /// WAIT.
     pub(crate) fn fill_ring(&self, timeout: Timeout) -> Result<usize> {
-        self.real.collect(&mut Call::new(4), &mut RingOnly, 1, timeout)
+        self.real
+            .collect(&mut Call::new(4), &mut RingOnly, 1, timeout)
     }
 
     pub(super) fn serve_event(&self, event: &Record) {
@@ -149,7 +159,13 @@ impl Queue {
             return 0;
         }
         let watches = self.watches.borrow();
-        self.enter(|| watches.iter().filter(|it| counts(it)).map(|it| it.owed()).sum())
+        self.enter(|| {
+            watches
+                .iter()
+                .filter(|it| counts(it))
+                .map(|it| it.owed())
+                .sum()
+        })
     }
 
     /// The end of a schedule, when no other thread is left.
@@ -158,7 +174,10 @@ impl Queue {
         let owed = || self.owed_by(|watch| !watch.has(KEVENT_REQ_WAKEUP_ONE));
         if owed() != 0 {
             let shows = |ring: &Memory| !ring.is_empty() || ring.flags().peek() != 0;
-            assert!(self.ring.get().is_none_or(shows), "lost event: no RING_MORE");
+            assert!(
+                self.ring.get().is_none_or(shows),
+                "lost event: no RING_MORE"
+            );
             assert!(self.is_readable(), "lost event: the queue is not readable");
         }
         if !self.closed.get() {

@@ -49,9 +49,15 @@ impl Memory {
 
     pub(super) fn write(&mut self, number: u64, event: &Record) {
         let unconsumed = number - self.claimed().peek();
-        assert!(unconsumed < self.0.count, "an unconsumed slot is overwritten");
+        assert!(
+            unconsumed < self.0.count,
+            "an unconsumed slot is overwritten"
+        );
         let again = self.unconsumed().any(|other| other.user == event.user);
-        assert!(!again || event.kind == KEVENT_MESSAGE, "a watch has two slots");
+        assert!(
+            !again || event.kind == KEVENT_MESSAGE,
+            "a watch has two slots"
+        );
         self.slot(number).store(*event, SeqCst);
     }
 
@@ -68,7 +74,10 @@ impl Memory {
         let mut next = self.claimed().load(SeqCst);
         while next != self.written().load(SeqCst) {
             let event = self.slot(next).load(SeqCst);
-            match self.claimed().compare_exchange(next, next + 1, SeqCst, SeqCst) {
+            match self
+                .claimed()
+                .compare_exchange(next, next + 1, SeqCst, SeqCst)
+            {
                 Ok(_) => return Some(event),
                 Err(found) => next = found,
             }

@@ -27,7 +27,9 @@ pub(super) fn add(all: &mut Scenarios) {
         });
     });
     all.add("modify/class", || {
-        against(SOCKET, |it| it.modify(|record| record.tag = Tag::new(0, 3, 1)));
+        against(SOCKET, |it| {
+            it.modify(|record| record.tag = Tag::new(0, 3, 1))
+        });
     });
     all.add("modify/to-wake-one", || {
         let wake_one = |record: &mut Record| record.req_flags |= KEVENT_REQ_WAKEUP_ONE;
@@ -45,8 +47,12 @@ pub(super) fn add(all: &mut Scenarios) {
         fire([watch]);
         spawn(|| watch.modify(|record| record.event = KEVENT_SOCKET_RECV));
     });
-    all.each("remove", &FILES[..2], |source| against(source, Watch::remove));
-    all.each("close/file", &FILES[..2], |source| against(source, Watch::close_file));
+    all.each("remove", &FILES[..2], |source| {
+        against(source, Watch::remove)
+    });
+    all.each("close/file", &FILES[..2], |source| {
+        against(source, Watch::close_file)
+    });
     all.each("close/queue", &FILES, |source| {
         let queue = Queue::new();
         let watch = queue.watch(source, LEVEL);

@@ -23,7 +23,12 @@ impl Cycle {
         epoll.add(pipe, false);
         queue.watch_file(epoll, mode);
         let user = queue.watch(USER, 0);
-        Self { queue, epoll, user, pipe }
+        Self {
+            queue,
+            epoll,
+            user,
+            pipe,
+        }
     }
 
     fn feed(&self) {

@@ -32,7 +32,11 @@ pub(super) fn add(all: &mut Scenarios) {
     }
     all.each("ring/full", &RINGS, |ring| {
         let queue = Queue::with_ring(ring, 1);
-        let watches = [queue.watch(SOCKET, EDGE), queue.watch(USER, 0), queue.watch(USER, 0)];
+        let watches = [
+            queue.watch(SOCKET, EDGE),
+            queue.watch(USER, 0),
+            queue.watch(USER, 0),
+        ];
         watches[0].fire();
         Way::RING.repeat(queue);
         fire([watches[1], watches[2], watches[0]]);

@@ -16,7 +16,9 @@ pub(super) fn add(all: &mut Scenarios) {
     });
     let leavings: [Case<fn(&Watch)>; 2] = [
         ("remove", Watch::remove),
-        ("disable", |watch| watch.modify(|it| it.req_flags |= KEVENT_REQ_DISABLED)),
+        ("disable", |watch| {
+            watch.modify(|it| it.req_flags |= KEVENT_REQ_DISABLED)
+        }),
     ];
     all.each("wake-one/turn-passes", &leavings, |leave| {
         let (socket, queues, watches) = rivals(EDGE);
@@ -28,7 +30,10 @@ pub(super) fn add(all: &mut Scenarios) {
     });
     all.add("wake-one/two-threads", || {
         let queue = Queue::new();
-        let watches = [queue.watch(PIPE, KEVENT_REQ_WAKEUP_ONE), queue.watch(USER, 0)];
+        let watches = [
+            queue.watch(PIPE, KEVENT_REQ_WAKEUP_ONE),
+            queue.watch(USER, 0),
+        ];
         Way::ONE.once(queue);
         Way::ONE.once(queue);
         fire(watches);
