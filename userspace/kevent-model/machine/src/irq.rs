@@ -30,6 +30,12 @@ pub(crate) fn is_in_handler() -> bool {
     CPUS.with(|cpus| cpus[cpu::current()].in_handler.get())
 }
 
+/// Whether any CPU has a handler to begin or to end.
+pub fn is_any_under_way() -> bool {
+    let busy = |cpu: &Cpu| cpu.in_handler.get() || !cpu.pending.borrow().is_empty();
+    CPUS.with(|cpus| cpus.iter().any(busy))
+}
+
 /// Runs `handler` as soon as this CPU holds no spinlock and is in no other handler.
 pub fn raise(handler: impl FnOnce() + 'static) {
     CPUS.with(|cpus| {

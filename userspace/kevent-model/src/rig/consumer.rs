@@ -67,13 +67,11 @@ impl Way {
             } => {
                 let events = waiting(queue, min, || queue.get((min, max), buffer, timeout));
                 events.iter().flatten().for_each(|it| queue.serve_event(it));
-                while queue.claim() {}
+                claim(queue, usize::MAX);
             }
             Self::Ring(most) => {
                 let _ = waiting(queue, 1, || queue.fill_ring(Timeout::Never));
-                // A thread that is cancelled claims nothing.
-                let claims = |_: &usize| !Task::current().is_signalled() && queue.claim();
-                (0..most).take_while(claims).for_each(drop);
+                claim(queue, most);
             }
             Self::Poll => poll_and_serve(queue),
             Self::Signal => {
@@ -104,6 +102,13 @@ impl Way {
     /// Starts a thread that polls any file, and serves it, until it gets a signal.
     pub(crate) fn poller(feed: &'static dyn Feed) -> Thread {
         spawn_in(OURS, move || until_signal(|| poll_and_serve(feed)))
+    }
+}
+
+/// A thread that is cancelled claims nothing.
+fn claim(queue: &Queue, mut most: usize) {
+    while most > 0 && !Task::current().is_signalled() && queue.claim() {
+        most -= 1;
     }
 }
 

@@ -1,22 +1,13 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 //! What can be watched, each with a record of the work that is waiting in it.
 
-use super::{keep, open, Queue};
+use super::{keep, Queue};
 use crate::{
     abi::*,
     source::message,
-    sys::{
-        anchor::Sort,
-        file::File,
-        fops::Pollable,
-        lock::class,
-        task::Task,
-        user::Plain,
-        wait::{poll, Pollers},
-    },
+    sys::{file::File, task::Task, user::Plain},
 };
-use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use kernel::{prelude::*, sync::Arc};
+use kernel::prelude::*;
 use machine::lock;
 use std::cell::{Cell, RefCell};
 
@@ -76,7 +67,7 @@ impl Feed for Posts {
             .queue
             .change(|it| it.post(&Record { event, ..*record }));
         if record.has(KEVENT_REQ_ONESHOT) {
-            // Whether it is refused depends on the delivery under way.
+            // It waits for a delivery under way, which decides whether it is refused.
         } else if posted.is_ok() {
             assert_eq!(lock::chances_to_sleep(), chances, "a POST may sleep");
         } else {
@@ -140,80 +131,5 @@ impl Feed for Mail {
         assert!(self.is_callers(), "a message goes to another process");
         let served = &mut self.served.borrow_mut()[event.ext[0] as usize];
         assert!(!std::mem::replace(served, true), "doubled event: a message");
-    }
-}
-
-struct Device {
-    pollers: Pollers,
-    readable: AtomicBool,
-}
-
-impl Pollable for Device {
-    fn pollers(&self) -> &Pollers {
-        &self.pollers
-    }
-
-    fn poll(&self) -> u32 {
-        u32::from(self.readable.load(SeqCst)) * poll::READ
-    }
-
-    fn release(&self) {}
-}
-
-/// A socket, a pipe or the like, which is readable from a write to the next read.
-pub(crate) struct Stream {
-    device: Arc<Device>,
-    file: Arc<File>,
-    writes: Cell<u32>,
-}
-
-impl Stream {
-    pub(crate) fn new(sort: Sort) -> &'static Self {
-        let class = match sort {
-            Sort::Eventfd => class!(c"eventfd.wait"),
-            _ => class!(c"stream.wait"),
-        };
-        let device = pin_init!(Device {
-            pollers <- Pollers::new(class),
-            readable: AtomicBool::new(false),
-        });
-        let device = Arc::pin_init(device, GFP_KERNEL_ACCOUNT).unwrap();
-        keep(Self {
-            file: open(&device, sort),
-            device,
-            writes: Cell::new(0),
-        })
-    }
-
-    pub(crate) fn write(&self) {
-        self.writes.set(self.writes.get() + 1);
-        self.device.readable.store(true, SeqCst);
-        self.device.pollers.wake(poll::READ, 0, || ());
-    }
-
-    pub(crate) fn read(&self) {
-        self.device.readable.store(false, SeqCst);
-    }
-}
-
-impl Feed for Stream {
-    fn fire(&self, _record: &Record) {
-        self.write();
-    }
-
-    fn owed(&self) -> u32 {
-        self.device.readable.peek().into()
-    }
-
-    fn serve(&self, _event: &Record) {
-        self.read();
-    }
-
-    fn file(&self) -> Option<&File> {
-        Some(&self.file)
-    }
-
-    fn edges(&self) -> Option<u32> {
-        Some(self.writes.get())
     }
 }

@@ -13,14 +13,16 @@ mod epoll;
 mod feeds;
 mod queue;
 mod sink;
+mod stream;
 mod watch;
 
 pub(crate) use self::{
     consumer::Way,
     epoll::Epoll,
-    feeds::{Feed, Stream},
+    feeds::Feed,
     queue::Queue,
     sink::{Buffer, Stall},
+    stream::Stream,
     watch::{Source, Watch},
 };
 
@@ -82,7 +84,7 @@ fn open<T: Pollable>(data: &Arc<T>, sort: Sort) -> Arc<File> {
     file
 }
 
-/// Starts a thread of `process`, which runs from the next [`check`] on.
+/// Starts a thread of `process`, which runs from the next [`rest`] on.
 pub(crate) fn spawn_in(process: i32, body: impl FnOnce() + 'static) -> Thread {
     let thread = cpu::spawn(body);
     Task::of(thread).process.set(process);
@@ -111,13 +113,18 @@ fn waiting<R>(feed: &'static dyn Feed, min: u32, call: impl FnOnce() -> R) -> R 
     result
 }
 
-/// Lets the threads and the deferred work run until they rest, and looks for lost wake-ups.
-pub(crate) fn check() {
+/// Lets the threads and the deferred work run until none can.
+pub(crate) fn rest() {
     cpu::settle();
     for ticks in (0..).take_while(|_| irq::tick()) {
         assert!(ticks < MAX_TICKS, "an echo never dies away");
         cpu::settle();
     }
+}
+
+/// The same, after which no thread may be asleep that has work.
+pub(crate) fn check() {
+    rest();
     for Waiter { thread, feed, min } in WORLD.with_borrow(|world| world.waiters.clone()) {
         let owed = as_process(Task::of(thread).process.get(), || feed.owed());
         assert!(owed < min, "lost wake-up: thread {} sleeps", thread.0);

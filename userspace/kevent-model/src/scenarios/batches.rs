@@ -2,7 +2,7 @@
 //! Threads that wait for several events.
 
 use super::*;
-use crate::rig::{check, Buffer, Queue, Stream};
+use crate::rig::{as_process, spawn_in, Buffer, Stream, THEIRS};
 
 const TWO: Way = Way::get(2, 4);
 
@@ -74,5 +74,13 @@ pub(super) fn add(all: &mut Scenarios) {
         watches[0].fire();
         TWO.repeat(outer);
         fire([watches[1]]);
+    });
+    all.add("min-nr/too-few", || {
+        let queue = Queue::new();
+        let theirs = as_process(THEIRS, || queue.watch(MESSAGE, 0));
+        let ours = queue.watch(MESSAGE, 0);
+        asleep(queue, [Way::ONE, TWO, TWO]);
+        fire([theirs, ours]);
+        spawn_in(THEIRS, || queue.drain());
     });
 }

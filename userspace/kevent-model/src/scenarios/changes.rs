@@ -2,7 +2,11 @@
 //! ADD, MODIFY, REMOVE and close, against a wake-up and a delivery.
 
 use super::*;
-use crate::rig::{Queue, Stream, Way};
+use crate::{
+    rig::{Feed, Stream},
+    sys::file::Callback,
+};
+use machine::irq;
 
 const FILES: [Case<Source>; 3] = [
     ("socket", SOCKET),
@@ -59,6 +63,18 @@ pub(super) fn add(all: &mut Scenarios) {
         assert!(!queue.is_readable());
         fire([watch, watch]);
         spawn(|| queue.close());
+    });
+    all.add("close/deferred-work", || {
+        let (queue, eventfd) = (Queue::new(), Stream::new(Sort::Eventfd));
+        queue.watch_file(eventfd, EDGE);
+        let poller = Callback::new(queue.file().unwrap(), |_key| ());
+        assert!(!queue.is_readable());
+        spawn(|| eventfd.write());
+        spawn(|| {
+            drop(poller);
+            queue.close();
+            assert!(!irq::is_any_under_way(), "work outlives its queue");
+        });
     });
 }
 

@@ -4,8 +4,9 @@
 use super::*;
 use crate::{
     queue::RingMode,
-    rig::{check, Buffer, Queue, Way},
+    rig::{Buffer, Stall, Stream},
 };
+use kernel::prelude::*;
 
 const SOURCES: [Case<(Source, u32)>; 4] = [
     ("edge", (SOCKET, EDGE)),
@@ -37,5 +38,24 @@ pub(super) fn add(all: &mut Scenarios) {
         way.repeat(queue);
         Way::into_buffer(Buffer::Short(0)).once(queue);
         fire([watch, watch]);
+    });
+    all.each("fault/consumed-by-poll", &OUTSIDERS, |way| {
+        let queue = Queue::new();
+        let watch = queue.watch(Source::File(Sort::Consuming), EDGE);
+        way.repeat(queue);
+        Way::into_buffer(Buffer::Short(0)).once(queue);
+        fire([watch]);
+    });
+    all.add("fault/stale-meanwhile", || {
+        let (queue, file, stall) = (Queue::new(), Stream::new(Sort::Other), Stall::new());
+        queue.watch_file(file, EDGE);
+        file.write();
+        Way::into_buffer(Buffer::Stalled(stall)).once(queue);
+        rest();
+        file.write();
+        file.read();
+        Way::Poll.repeat(queue);
+        spawn(|| file.write());
+        spawn(|| stall.end(Err(EFAULT)));
     });
 }

@@ -3,7 +3,8 @@
 
 use super::*;
 use crate::{
-    rig::{check, Epoll, Feed, Queue, Stream},
+    queue::RingMode,
+    rig::{Buffer, Epoll, Feed, Stall, Stream},
     sys::file::Callback,
 };
 use std::cell::Cell;
@@ -75,7 +76,7 @@ pub(super) fn add(all: &mut Scenarios) {
     });
     all.add("cycle/ring", || {
         let cycle = Cycle::new(LEVEL);
-        cycle.queue.add_ring(crate::queue::RingMode::Ordered, 2);
+        cycle.queue.add_ring(RingMode::Ordered, 2);
         Way::RING.repeat(cycle.queue);
         cycle.feed();
     });
@@ -94,5 +95,26 @@ pub(super) fn add(all: &mut Scenarios) {
         spawn(|| eventfd.write());
         check();
         assert_eq!(eventfd.edges(), Some(25));
+    });
+    all.add("cycle/stalled-copy", || {
+        let (cycle, stall) = (Cycle::new(LEVEL), Stall::new());
+        Way::into_buffer(Buffer::Stalled(stall)).once(cycle.queue);
+        cycle.feed();
+        rest();
+        stall.end(Ok(()));
+    });
+    all.add("cycle/stale-below", || {
+        let (queue, epoll) = (Queue::with_ring(RingMode::Ordered, 2), Epoll::new());
+        let socket = Stream::new(Sort::Socket);
+        epoll.add(queue, false);
+        queue
+            .watch_file(epoll, LEVEL)
+            .modify(|record| record.tag = Tag::new(0, 1, 0));
+        queue.watch_file(socket, LEVEL);
+        Way::RING.repeat(queue);
+        spawn(|| {
+            socket.write();
+            socket.read();
+        });
     });
 }

@@ -15,9 +15,10 @@ mod turns;
 
 use crate::{
     abi::*,
-    rig::{spawn, Source, Watch, Way},
+    rig::{check, rest, spawn, Queue, Source, Watch, Way},
     sys::anchor::Sort,
 };
+use machine::cpu::Thread;
 
 type Body = Box<dyn Fn()>;
 
@@ -59,6 +60,15 @@ impl Scenarios {
 /// Starts a thread that fires these watches in turn.
 fn fire<const N: usize>(watches: [&'static Watch; N]) {
     spawn(move || watches.iter().for_each(|watch| watch.fire()));
+}
+
+/// Has a thread for each way make one call and go to sleep. The last is the first to be woken.
+fn asleep<const N: usize>(queue: &'static Queue, ways: [Way; N]) -> [Thread; N] {
+    ways.map(|way| {
+        let thread = way.once(queue);
+        check();
+        thread
+    })
 }
 
 pub(crate) fn all() -> Vec<(String, Body)> {

@@ -2,7 +2,7 @@
 //! Queues in queues.
 
 use super::*;
-use crate::rig::{check, Queue, OURS, THEIRS};
+use crate::rig::{Stream, OURS, THEIRS};
 
 pub(super) fn add(all: &mut Scenarios) {
     all.each("nested/mode", &MODES[..3], |mode| {
@@ -60,5 +60,17 @@ pub(super) fn add(all: &mut Scenarios) {
         spawn(|| inner.close());
         fire([watch]);
         check();
+    });
+    all.add("nested/tied/parked", || {
+        let (outer, inner) = (Queue::new(), Queue::new());
+        let [mail, user] = [MESSAGE, USER].map(|source| inner.watch(source, 0));
+        let socket = Stream::new(Sort::Socket);
+        outer.watch_file(inner, LEVEL);
+        outer.watch_file(socket, LEVEL);
+        mail.fire();
+        socket.write();
+        socket.read();
+        Way::ONE.repeat_in(THEIRS, outer);
+        fire([user]);
     });
 }

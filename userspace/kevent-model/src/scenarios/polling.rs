@@ -2,8 +2,7 @@
 //! `poll`, epoll and `O_ASYNC`, whose scan runs alongside everything else.
 
 use super::*;
-use crate::rig::{Buffer, Epoll, Queue, Stall, Stream};
-use machine::cpu;
+use crate::rig::{Buffer, Epoll, Stall, Stream};
 
 pub(super) fn add(all: &mut Scenarios) {
     all.each("poll/stale", &OUTSIDERS, |way| {
@@ -41,15 +40,16 @@ pub(super) fn add(all: &mut Scenarios) {
         spawn(|| assert!(queue.is_readable(), "poll misses an event"));
         spawn(|| watch.modify(|record| record.tag = Tag::new(0, 1, 0)));
     });
-    all.add("poll/stalled-copy", || {
+    let sources = [("socket", SOCKET), ("user", USER)];
+    all.each("poll/stalled-copy", &sources, |source| {
         let (queue, stall) = (Queue::new(), Stall::new());
-        let watch = queue.watch(SOCKET, EDGE);
+        let watch = queue.watch(source, EDGE);
         Way::into_buffer(Buffer::Stalled(stall)).once(queue);
         let poller = spawn(|| {
             watch.fire();
             assert!(queue.is_readable(), "poll misses an event");
         });
-        cpu::settle();
+        rest();
         assert!(poller.is_done(), "poll sleeps behind a copy");
         stall.end(Ok(()));
     });

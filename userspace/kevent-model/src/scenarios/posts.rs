@@ -4,10 +4,9 @@
 use super::*;
 use crate::{
     queue::RingMode,
-    rig::{check, Buffer, Queue, Stall, Way},
+    rig::{Buffer, Stall},
 };
 use kernel::prelude::*;
-use machine::cpu;
 
 const ENDINGS: [Case<Result>; 2] = [("ends", Ok(())), ("faults", Err(EFAULT))];
 
@@ -39,7 +38,7 @@ pub(super) fn add(all: &mut Scenarios) {
         watches[0].fire();
         Way::into_buffer(Buffer::Stalled(stall)).once(queue);
         let poster = spawn(move || watches.iter().for_each(|watch| watch.fire()));
-        cpu::settle();
+        rest();
         assert!(poster.is_done(), "a POST sleeps behind a copy");
         Way::ANY.repeat(queue);
         spawn(move || stall.end(ending));

@@ -4,7 +4,6 @@
 use super::*;
 use crate::{
     queue::{RingMode, Timeout},
-    rig::{check, Queue},
     sys::task::Task,
 };
 
@@ -57,11 +56,16 @@ pub(super) fn add(all: &mut Scenarios) {
         Way::RING.once(queue);
         fire([watch]);
     });
-    all.each("ring/cancelled", &RINGS, |ring| {
+    let calls = [
+        ("ordered", (RingMode::Ordered, Way::RING)),
+        ("eager", (RingMode::Eager, Way::RING)),
+        ("get-events", (RingMode::Ordered, Way::ANY)),
+    ];
+    all.each("ring/cancelled", &calls, |(ring, way)| {
         let queue = Queue::with_ring(ring, 2);
         let watch = queue.watch(USER, 0);
         Way::RING.repeat(queue);
-        let cancelled = Way::RING.once(queue);
+        let cancelled = way.once(queue);
         check();
         spawn(move || {
             Task::of(cancelled).signal();

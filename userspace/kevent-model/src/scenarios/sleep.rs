@@ -4,7 +4,7 @@
 use super::*;
 use crate::{
     queue::Timeout,
-    rig::{check, Buffer, Queue, Way},
+    rig::Buffer,
     sys::{clock::Clock, task::Task},
 };
 
@@ -59,5 +59,20 @@ pub(super) fn add(all: &mut Scenarios) {
         fire([watch, watch]);
         check();
         assert!(leaver.is_done());
+    });
+    all.add("sleep/backlog", || {
+        let queue = Queue::new();
+        let watch = queue.watch(MESSAGE, 0);
+        Way::ONE.once(queue);
+        Way::ONE.once(queue);
+        fire([watch, watch]);
+    });
+    all.add("sleep/killed-at-the-table", || {
+        let queue = Queue::new();
+        let [watch, other] = [(); 2].map(|()| queue.watch(USER, 0));
+        let [_, victim] = asleep(queue, [Way::ONE; 2]);
+        spawn(move || Task::of(victim).kill());
+        fire([watch]);
+        spawn(|| other.modify(|_| ()));
     });
 }

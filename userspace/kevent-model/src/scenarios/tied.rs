@@ -4,7 +4,7 @@
 use super::*;
 use crate::{
     queue::RingMode,
-    rig::{as_process, check, Buffer, Queue, OURS, THEIRS},
+    rig::{as_process, spawn_in, Buffer, OURS, THEIRS},
 };
 
 pub(super) fn add(all: &mut Scenarios) {
@@ -38,7 +38,7 @@ pub(super) fn add(all: &mut Scenarios) {
         Way::ONE.once(queue);
         Way::ONE.once(queue);
         check();
-        spawn_stranger(queue);
+        spawn_in(THEIRS, || queue.drain());
         fire(watches);
     });
     all.add("tied/fault", || {
@@ -68,9 +68,4 @@ pub(super) fn add(all: &mut Scenarios) {
         Way::RING.repeat(queue);
         fire([watch, watch, watch]);
     });
-}
-
-/// Starts a thread of the other process, which looks for events without waiting.
-fn spawn_stranger(queue: &'static Queue) {
-    crate::rig::spawn_in(THEIRS, || queue.drain());
 }

@@ -2,7 +2,7 @@
 //! `KEVENT_REQ_WAKEUP_ONE`.
 
 use super::*;
-use crate::rig::{check, Buffer, Queue, Stream};
+use crate::rig::{Buffer, Stream};
 
 pub(super) fn add(all: &mut Scenarios) {
     all.each("wake-one/two-queues", &MODES[..2], |mode| {

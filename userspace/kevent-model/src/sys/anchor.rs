@@ -19,6 +19,8 @@ pub(crate) enum Sort {
     Pipe,
     Eventfd,
     Epoll,
+    /// Its `poll` reports each change once, as that of `/proc/mounts` does.
+    Consuming,
     Other,
 }
 

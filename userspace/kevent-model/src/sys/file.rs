@@ -4,7 +4,7 @@
 use super::{
     anchor::{Notice, Sort},
     fops::Pollable,
-    wait::{RawHook, Waitable, Wake},
+    wait::{poll, Head, RawHook, Waitable, Wake},
 };
 use core::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use kernel::{
@@ -74,7 +74,7 @@ impl File {
         self.data.pollable().poll()
     }
 
-    pub(super) fn wait_queue(&self) -> super::wait::Head<'_> {
+    pub(super) fn wait_queue(&self) -> Head<'_> {
         self.data.pollable().pollers().wait_queue()
     }
 
@@ -87,7 +87,7 @@ impl File {
     }
 
     pub(crate) fn consumed_bits(&self) -> u32 {
-        0
+        u32::from(self.sort == Sort::Consuming) * poll::READ
     }
 
     pub(super) fn is_closed(&self) -> bool {
