@@ -47,6 +47,15 @@ pub struct delayed_work {
     pub work: work_struct,
 }
 
+/// Only where interrupts are off already.
+pub unsafe fn spin_lock(lock: *mut spinlock_t) {
+    assert!(machine::lock::holds_spinlock(), "interrupts are on");
+    // SAFETY: The lock is valid.
+    unsafe { &*lock }.spin(0);
+}
+
+pub use mutex_unlock as spin_unlock;
+
 pub unsafe fn mutex_unlock(lock: *mut mutex) {
     // SAFETY: The mutex is valid.
     unsafe { &*lock }.unlock();

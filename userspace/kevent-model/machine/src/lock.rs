@@ -48,7 +48,7 @@ pub(crate) fn held_set() -> u128 {
     with_held(|held| held.iter().fold(0, |all, lock| all | lock.bit))
 }
 
-pub(crate) fn holds_spinlock() -> bool {
+pub fn holds_spinlock() -> bool {
     with_held(|held| held.iter().any(|lock| lock.spins))
 }
 
