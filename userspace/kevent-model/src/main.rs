@@ -31,7 +31,7 @@ const USAGE: &str = "usage: kevent-model [SCENARIO [EFFORT [SCHEDULE]]]
 Lists the scenarios, or explores one with EFFORT times the usual work and traces one schedule.";
 
 /// The accesses that one scenario may make in all its schedules, at an effort of 1.
-const STEPS: i64 = 2_000_000;
+const STEPS: i64 = 12_000_000;
 
 fn explore(name: &str, numbers: &[String]) -> Option<()> {
     let (_, scenario) = scenarios::all().into_iter().find(|it| it.0 == name)?;
