@@ -10,7 +10,7 @@ pub const MAX_THREADS: usize = 8;
 pub(crate) const DIRECTOR: usize = 0;
 
 /// A schedule with more steps than this has a thread that spins.
-const MAX_STEPS: u32 = 100_000;
+const MAX_STEPS: u32 = 20_000;
 
 type Condition = *const dyn Fn() -> bool;
 

@@ -111,10 +111,10 @@ pub(super) fn add(all: &mut Scenarios) {
             .watch_file(epoll, LEVEL)
             .modify(|record| record.tag = Tag::new(0, 1, 0));
         queue.watch_file(socket, LEVEL);
+        // While the socket is readable, the epoll's level watch rightly starves it.
+        socket.write();
+        socket.read();
         Way::RING.repeat(queue);
-        spawn(|| {
-            socket.write();
-            socket.read();
-        });
+        Way::poller(epoll);
     });
 }
