@@ -75,7 +75,7 @@ fn socket_to_watch(file: &File) -> Result<WeakSocket> {
 #[inline(always)]
 fn notify(watch: &Watch, key: u32, wanted: u32) {
     if key & (wanted | poll::ERR | poll::HUP) != 0 || key & poll::READINESS == 0 {
-        watch.raise_inline(Relay::NOW);
+        watch.raise_inline(Relay::NOW_IRQS_OFF);
     }
 }
 

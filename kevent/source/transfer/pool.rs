@@ -164,7 +164,7 @@ impl Pool {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn take(&self, table: &Table) -> Result<Option<u32>> {
         if self.removed.get() {
             return Err(ENOBUFS);

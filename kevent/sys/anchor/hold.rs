@@ -55,8 +55,8 @@ impl Hold {
     pub(super) fn file(&self) -> Option<FileRef> {
         match self {
             Self::Socket(socket) => socket.file(),
-            // SAFETY: `master` owns a reference, and the result is a new one or null.
             Self::Master(master) => {
+                // SAFETY: `master` owns a reference, and the result is a new one or null.
                 unsafe { FileRef::adopt(c::kevent_master_file(master.raw())) }.ok()
             }
             Self::Eventfd { file, .. } | Self::Notice(file) => file.upgrade(),

@@ -130,11 +130,9 @@ impl<'a, K: Schema> Locked<'a, K> {
     ) -> impl Iterator<Item = &'t Entry<K>> + use<'_, 't, K> {
         let ours = ptr::eq(table.registry(), self.registry);
         // SAFETY: No list changes while `self` is borrowed.
-        let links = unsafe { self.head(list).members() };
+        let links = unsafe { self.head(list).members() }.take(if ours { limit } else { 0 });
         // SAFETY: A link starts its entry, and none is freed while the table is borrowed.
-        links
-            .take(if ours { limit } else { 0 })
-            .map(|link| unsafe { &*link.cast() })
+        links.map(|link| unsafe { &*link.cast() })
     }
 
     /// Puts an entry at the back of a list. It must be one of this registry's, and on no list.

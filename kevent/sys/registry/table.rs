@@ -111,9 +111,9 @@ impl<K: Schema> Table<K> {
 
     /// Lends an entry for as long as the table is, if it is one of this table's.
     pub(crate) fn keep(&self, entry: &Entry<K>) -> Option<&Entry<K>> {
-        let kept = NonNull::from(entry);
+        let kept = entry.is_in(&self.0).then_some(NonNull::from(entry))?;
         // SAFETY: It is alive now, and no entry is freed while the table is borrowed.
-        entry.is_in(&self.0).then(|| unsafe { kept.as_ref() })
+        Some(unsafe { kept.as_ref() })
     }
 
     /// Makes an entry, if the table has any capacity. `unsize` can only return its argument.

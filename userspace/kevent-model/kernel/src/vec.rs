@@ -59,6 +59,10 @@ impl<T> KVVec<T> {
         }
     }
 
+    pub fn clear(&mut self) {
+        self.take_items();
+    }
+
     pub fn retain(&mut self, keep: impl FnMut(&mut T) -> bool) {
         let mut items = self.take_items();
         items.retain_mut(keep);
