@@ -2,7 +2,7 @@
 
 obj-m := kevent.o
 kevent-y := kevent/kevent_main.o $(addprefix kevent/sys/glue/, \
-	clock.o core.o file.o fsnotify.o memory.o module.o socket.o task.o tripwire.o)
+	clock.o core.o file.o fsnotify.o memory.o module.o path.o socket.o task.o tripwire.o)
 
 # For `make fuzz`; it does nothing without CONFIG_KCOV.
 KCOV_INSTRUMENT := y
@@ -11,8 +11,8 @@ ccflags-y := -I$(src)/uapi -I$(src)/include
 
 # Rust sees the ABI and the glue through bindgen. The types named here are only
 # declared in glue.h; their definitions are the kernel crate's.
-kernel-types := cdev cred delayed_work file inode iov_iter irq_work lock_class_key module mutex page \
-	pid poll_table_struct socket spinlock task_struct wait_queue_head work_struct
+kernel-types := cdev cred delayed_work file inode iov_iter irq_work lock_class_key mem_cgroup module \
+	mutex page path pid poll_table_struct socket spinlock task_struct wait_queue_head work_struct
 
 quiet_cmd_kevent_bindgen = BINDGEN $@
       cmd_kevent_bindgen = $(BINDGEN) $< -o $@ --rust-target 1.85 --use-core --ctypes-prefix ffi \

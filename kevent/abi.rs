@@ -17,7 +17,8 @@ pub(crate) const COMMON_FLAGS: u32 = KEVENT_REQ_ONESHOT
     | KEVENT_REQ_ET
     | KEVENT_REQ_DISPATCH
     | KEVENT_REQ_DISABLED
-    | KEVENT_REQ_INHERIT;
+    | KEVENT_REQ_INHERIT
+    | KEVENT_REQ_NO_REPLACE;
 
 /// The flags with which one event is the last.
 pub(crate) const SPENT: u32 = KEVENT_REQ_ONESHOT | KEVENT_REQ_DISPATCH;
@@ -157,6 +158,8 @@ plain! {
     kevent_clone_args = 16,
     kevent_handle_args = 32,
     kevent_names_args = 48,
+    kevent_journal_args = 48,
+    kevent_paths_args = 48,
     kevent_message = 32,
     kevent_send_args = 32,
     kevent_info = 128,

@@ -26,6 +26,9 @@ static const struct layout layouts[] = {
 	LAYOUT(KEVENT_IOC_NAMES, kevent_names_args, ret_flags, ~0U),
 	LAYOUT(KEVENT_IOC_SEND, kevent_send_args, flags, 0),
 	LAYOUT(KEVENT_IOC_HANDLE, kevent_handle_args, flags, FD_FLAGS),
+	LAYOUT(KEVENT_IOC_JOURNAL, kevent_journal_args, flags, 0),
+	LAYOUT(KEVENT_IOC_ADD_PATHS, kevent_paths_args, flags,
+	       KEVENT_PATH_NOFOLLOW | KEVENT_PATH_DIRECTORY),
 };
 
 /* A queue with a ring and a pending event, which a refused call must not touch. */
@@ -211,7 +214,7 @@ TEST(info)
 	memset(&info, 0xff, sizeof(info));
 	ASSERT_EQ(0, ioctl(queue_open(), KEVENT_IOC_INFO, &info));
 	EXPECT_EQ(KEVENT_ABI_VERSION, info.abi_version);
-	EXPECT_EQ(0x07ff003f, info.req_flags);
+	EXPECT_EQ(0x1fff007f, info.req_flags);
 	EXPECT_EQ((2U << KEVENT_SEND_ALL) - 2, (uint32_t)info.types);
 	EXPECT_EQ(WAIT_FLAGS | KEVENT_WAIT_EPOLL, info.wait_flags);
 	EXPECT_EQ(KEVENT_RING_EAGER, info.ring_flags);
@@ -223,6 +226,8 @@ TEST(info)
 	EXPECT_EQ(parameter("name_log_bytes"), info.name_log_bytes);
 	EXPECT_EQ(1024, info.max_inode_watches);
 	EXPECT_EQ(4, info.max_depth);
+	EXPECT_EQ(parameter("journal_bytes"), info.journal_bytes);
+	EXPECT_EQ(KEVENT_PATH_NOFOLLOW | KEVENT_PATH_DIRECTORY, info.path_flags);
 	for (size_t i = 0; i < ARRAY_SIZE(info.reserved); i++)
 		check(!info.reserved[i]);
 }

@@ -49,6 +49,22 @@ TEST(add_replaces_a_watch_whose_number_names_another_file)
 	ASSERT_EQ(1, count_events(q));
 }
 
+TEST(a_replacement_says_so_and_can_be_refused)
+{
+	int fd = counter(0), old = must(dup(fd)), q = queue_open();
+	struct ukevent record = POLL_IN_REC(fd);
+
+	ASSERT_EQ(0, apply(q, KEVENT_CTL_ADD, with_flags(record, KEVENT_REQ_NO_REPLACE)).ret_flags);
+	must(dup2(counter(0), fd));
+	ASSERT_EQ(EEXIST, add(q, with_flags(record, KEVENT_REQ_NO_REPLACE)));
+	bump(old);
+	ASSERT_EQ(1, count_events(q));
+	ASSERT_EQ(KEVENT_RET_REPLACED, apply(q, KEVENT_CTL_ADD, record).ret_flags);
+	/* The watch of a closed file is no longer there to be replaced. */
+	must(dup2(old, fd));
+	ASSERT_EQ(KEVENT_RET_DONE, apply(q, KEVENT_CTL_ADD, record).ret_flags);
+}
+
 TEST(a_broken_replacement_leaves_the_old_watch)
 {
 	int fd = counter(0), old = must(dup(fd)), q = queue_with(POLL_IN_REC(fd));

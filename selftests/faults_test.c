@@ -5,6 +5,7 @@
  * root, and needs the kernel's fault injection; kmemleak finds what leaks.
  */
 #include "kevent_test.h"
+#include "helpers/journal.h"
 #include "helpers/admin.h"
 #include "helpers/subjects.h"
 
@@ -556,6 +557,51 @@ TEST_F(faults, names)
 {
 	sweep(try_names, false);
 	sweep(try_names, true);
+}
+
+enum journal_step { ADDING, RECORDING, READING };
+
+static void try_journal(int q, int step)
+{
+	struct ukevent record = JOURNAL_REC(1, KEVENT_INODE_CREATE);
+	static struct journal journal;
+	char dir[PATH_MAX];
+	bool done = false;
+
+	enter_new_directory(dir);
+	if (step == ADDING) {
+		arm();
+		done = !add_path(q, ".", record, 0);
+		disarm();
+	}
+	check(done || !add_path(q, ".", record, 0));
+	done = false;
+	if (step == RECORDING) {
+		arm();
+		done = !symlink("-", "name");
+		disarm();
+	}
+	if (!done)
+		must(symlink("-", "name"));
+	check(next_event(q).event & KEVENT_INODE_CREATE);
+	done = false;
+	if (step == READING) {
+		arm();
+		done = journal_read(q, &journal, 64) >= 0;
+		disarm();
+	}
+	check(done || journal_read(q, &journal, 64) >= 0);
+	/* One failure loses nothing, as the allocation is tried again. */
+	check(journal_next_is(&journal, 1, KEVENT_INODE_CREATE, "name"));
+	check(!del(q, record));
+	must(chdir("/"));
+	remove_tree(dir);
+}
+
+TEST_F(faults, journal)
+{
+	for (int step = ADDING; step <= READING; step++)
+		sweep(try_journal, step);
 }
 
 static void try_info(int q, int unused)

@@ -31,6 +31,7 @@ OFFSET(kevent_ring, ring_kidx, 0);
 OFFSET(kevent_ring, ring_uidx, 128);
 OFFSET(kevent_ring, event, 256);
 OFFSET(kevent_name, name, 12);
+OFFSET(kevent_journal_entry, name, 32);
 SIZE(kevent_message, 32);
 
 /* Each number holds the size of its structure. */
@@ -43,3 +44,5 @@ HOLDS(KEVENT_IOC_CLONE == 0x4010e905);
 HOLDS(KEVENT_IOC_NAMES == 0xc030e906);
 HOLDS(KEVENT_IOC_SEND == 0x4020e907);
 HOLDS(KEVENT_IOC_HANDLE == 0x4020e908);
+HOLDS(KEVENT_IOC_JOURNAL == 0xc030e909);
+HOLDS(KEVENT_IOC_ADD_PATHS == 0x4030e90a);

@@ -1,12 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 /* KEVENT_INODE and KEVENT_IOC_NAMES. */
 #include <dirent.h>
-#include <ftw.h>
 #include <limits.h>
 #include <sys/mount.h>
 #include <sys/stat.h>
 
 #include "kevent_test.h"
+#include "helpers/journal.h"
 
 #define ENTRY_BITS (KEVENT_INODE_CREATE | KEVENT_INODE_REMOVE | KEVENT_INODE_MOVED_FROM | \
 		    KEVENT_INODE_MOVED_TO)
@@ -21,33 +21,14 @@ FIXTURE(inode) {
 
 FIXTURE_SETUP(inode)
 {
-	snprintf(self->dir, sizeof(self->dir), "%s/kevent.XXXXXX", temp_root());
-	check(mkdtemp(self->dir));
-	must(chdir(self->dir));
+	enter_new_directory(self->dir);
 	self->q = queue_open();
-}
-
-static int remove_entry(const char *path, const struct stat *status, int kind, struct FTW *walk)
-{
-	return remove(path);
 }
 
 FIXTURE_TEARDOWN(inode)
 {
 	close(self->q);
-	nftw(self->dir, remove_entry, 8, FTW_DEPTH | FTW_PHYS);
-}
-
-static const char *create(const char *name)
-{
-	must(mknod(name, S_IFREG | 0600, 0));
-	return name;
-}
-
-static const char *create_dir(const char *name)
-{
-	must(mkdir(name, 0700));
-	return name;
+	remove_tree(self->dir);
 }
 
 /* Closes the descriptor at once; a different `user` tells each watch from the last. */
@@ -107,16 +88,13 @@ static bool next_is(struct log *log, uint32_t event, const char *name)
 	return entry && entry->event == event && !strcmp(entry->name, name);
 }
 
-TEST_F(inode, only_files_and_directories_open_for_reading)
+TEST_F(inode, descriptors_that_give_no_right_to_read)
 {
 	const struct { int fd, error; } cases[] = {
 		{ CLOSED_FD, EBADF },
 		{ must(open(create("file"), O_WRONLY)), EBADF },
-		{ must(open(".", O_PATH)), EBADF },
-		{ must(open("/dev/null", O_RDONLY)), EINVAL },
-		{ pipe_pair().near, EINVAL },
-		{ unix_pair().near, EINVAL },
-		{ counter(0), EINVAL },
+		{ must(open("/dev/null", O_WRONLY)), EBADF },
+		{ counter(0), EACCES },
 	};
 
 	for (size_t i = 0; i < ARRAY_SIZE(cases); i++) {

@@ -4,6 +4,7 @@
 
 mod changes;
 mod events;
+mod inodes;
 mod kinds;
 mod sinks;
 
@@ -17,7 +18,7 @@ use crate::{
     sys::{
         file::File,
         param, task,
-        user::{Plain, UserAddr},
+        user::UserAddr,
     },
 };
 use core::mem::offset_of;
@@ -49,7 +50,9 @@ fn rare_ioctl(
         KEVENT_CMD_INFO => info(at),
         KEVENT_CMD_RING_INIT => ring_init(queue, at),
         KEVENT_CMD_CLONE => clone(file, queue, at),
-        KEVENT_CMD_NAMES => names(queue, at),
+        KEVENT_CMD_NAMES => inodes::names(queue, at),
+        KEVENT_CMD_JOURNAL => inodes::journal(queue, at),
+        KEVENT_CMD_ADD_PATHS => inodes::add_paths(queue, at),
         KEVENT_CMD_SEND => send(at),
         KEVENT_CMD_HANDLE => handle(queue, at),
         _ => Err(ENOTTY),
@@ -80,6 +83,8 @@ fn info(at: UserAddr) -> Result<usize> {
         name_log_bytes: param::name_log_bytes(),
         max_inode_watches: inode::MAX_WATCHES,
         max_depth: MAX_DEPTH as u32,
+        journal_bytes: param::journal_bytes(),
+        path_flags: inodes::PATH_FLAGS,
         reserved: Default::default(),
     })?;
     Ok(0)
@@ -127,23 +132,6 @@ fn handle(queue: &ArcBorrow<'_, Queue>, at: UserAddr) -> Result<usize> {
     let args: kevent_handle_args = at.read()?;
     let (slot, flags) = new_descriptor(args.flags, &args.reserved)?;
     Ok(handle::create(queue, args.id.get(), args.user, flags)?.install(slot))
-}
-
-fn names(queue: &Queue, at: UserAddr) -> Result<usize> {
-    let args: kevent_names_args = at.read()?;
-    check_unused(0, 0, &args.reserved)?;
-    let name = Record {
-        kind: KEVENT_INODE,
-        id: args.id.get(),
-        user: args.user,
-        ..Record::zeroed()
-    };
-    let reader = inode::Reader {
-        buffer: UserAddr::new(args.buf),
-        size: args.size as usize,
-        flags: at.plus(offset_of!(kevent_names_args, ret_flags)),
-    };
-    queue.with_watch(&name, |table, watch| inode::names(table, watch, &reader))
 }
 
 fn send(at: UserAddr) -> Result<usize> {

@@ -185,6 +185,9 @@ impl<'a> Changes<'a> {
                 old = table
                     .namesake(name, record.kind, file)?
                     .filter(|_| replaces);
+                if old.is_some() && record.has(KEVENT_REQ_NO_REPLACE) {
+                    return Err(EEXIST);
+                }
             }
             let added = match make(&Request {
                 table,
@@ -205,9 +208,11 @@ impl<'a> Changes<'a> {
                 data: [added.ready, 0],
             };
             let tied = (added.traits != Traits::Plain).then(|| table.get(added.key));
-            return Ok(tied
+            let mut outcome = tied
                 .flatten()
-                .map_or(outcome, |watch| outcome.unless_finished_by(table, watch)));
+                .map_or(outcome, |watch| outcome.unless_finished_by(table, watch));
+            outcome.flags |= old.map_or(0, |_| KEVENT_RET_REPLACED);
+            return Ok(outcome);
         }
     }
 

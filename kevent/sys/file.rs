@@ -2,7 +2,7 @@
 
 //! Files, and two ways to refer to one: for a moment, and weakly.
 
-use super::{c, wait::Head};
+use super::{c, path::Path, wait::Head};
 use core::{
     ops::Deref,
     ptr::{self, NonNull},
@@ -62,6 +62,17 @@ impl File {
         const FMODE_READ: u32 = 1;
         // SAFETY: The file is open, and this bit never changes.
         unsafe { (&raw const (*self.as_ptr()).f_mode).read_volatile() & FMODE_READ != 0 }
+    }
+
+    /// Whether it was opened with `O_PATH`.
+    pub(crate) fn is_path_only(&self) -> bool {
+        // SAFETY: The file is open, and this bit never changes.
+        unsafe { (&raw const (*self.as_ptr()).f_flags).read_volatile() & bindings::O_PATH != 0 }
+    }
+
+    pub(crate) fn path(&self) -> &Path {
+        // SAFETY: An open file holds its path, which never changes.
+        unsafe { Path::from_raw(c::kevent_file_path(self.as_ptr())) }
     }
 
     /// The `S_IFMT` bits of its mode.
@@ -157,6 +168,13 @@ impl FileRef {
     pub(crate) fn from_fd(fd: u32) -> Result<Self> {
         // SAFETY: Any number may be looked up, and the result is a new reference or null.
         let file = unsafe { bindings::fget(fd) };
+        NonNull::new(file).map(Self).ok_or(EBADF)
+    }
+
+    /// Takes an `O_PATH` descriptor too. Such a file has no operations.
+    pub(crate) fn from_any_fd(fd: u32) -> Result<Self> {
+        // SAFETY: Any number may be looked up, and the result is a new reference or null.
+        let file = unsafe { bindings::fget_raw(fd) };
         NonNull::new(file).map(Self).ok_or(EBADF)
     }
 

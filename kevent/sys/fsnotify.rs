@@ -2,11 +2,9 @@
 
 //! fsnotify marks. An object takes one mark of a group, so all its users share it.
 
-use super::{c, cell::Unguarded, file::File};
-use core::{any::TypeId, marker::PhantomData, ops::Deref, ptr::NonNull, slice};
+use super::{c, cell::Unguarded, path::Path, to_result};
+use core::{any::TypeId, ops::Deref, ptr::NonNull, slice};
 use kernel::{
-    alloc::Flags,
-    error::to_result,
     prelude::*,
     sync::{global_lock, GlobalGuard},
 };
@@ -42,13 +40,19 @@ impl Drop for Groups {
     }
 }
 
+/// The events that change nothing. They slow every reader, so a mark has them only on request.
+pub(crate) const READS: u32 =
+    c::KEVENT_INODE_OPEN | c::KEVENT_INODE_ACCESS | c::KEVENT_INODE_CLOSE_NOWRITE;
+
 /// What fsnotify reported.
 pub(crate) struct Event<'a> {
     pub(crate) mask: u32,
     pub(crate) cookie: u32,
     /// The directory entry concerned, if any.
     pub(crate) name: Option<&'a [u8]>,
-    /// [`File::address`] of the file that is closing, in `KEVENT_SCOPE_CLOSES`.
+    /// The entry had been removed, and was still open.
+    pub(crate) unlinked: bool,
+    /// The address of the file that is closing, in `KEVENT_SCOPE_CLOSES`.
     pub(super) closed: usize,
 }
 
@@ -56,8 +60,6 @@ pub(crate) struct Event<'a> {
 pub(crate) trait Observer: Send + Sync + Sized + 'static {
     const SCOPE: c::kevent_scope;
     const MASK: u32;
-    /// How the observer is allocated.
-    const MEMORY: Flags;
 
     fn new() -> impl PinInit<Self>;
     fn event(&self, event: &Event<'_>);
@@ -80,8 +82,8 @@ struct Owner<T> {
 ///
 /// # Invariants
 ///
-/// Owns a reference to a mark whose owner is an `Owner<T>`, and is counted in its `users`.
-pub(crate) struct Mark<T: Observer>(NonNull<c::kevent_mark>, PhantomData<T>);
+/// Owns a reference to a mark whose owner this is, and is counted in its `users`.
+pub(crate) struct Mark<T: Observer>(NonNull<Owner<T>>);
 
 // SAFETY: Marks have their own locks, and the observer is `Send` and `Sync`.
 unsafe impl<T: Observer> Send for Mark<T> {}
@@ -92,88 +94,102 @@ impl<T: Observer> Mark<T> {
     const OPERATIONS: &'static c::kevent_mark_ops = &c::kevent_mark_ops {
         event: Some(Self::on_event),
         detached: Some(Self::on_detached),
-        free: Some(Self::on_free),
+        drop: Some(Self::on_drop),
     };
 
-    /// Finds or makes the mark on the file's inode or superblock, as `T::SCOPE` says.
-    pub(crate) fn on(file: &File) -> Result<Self> {
-        let mark = Self::find_or_add(file)?;
+    /// Finds or makes the mark on the path's inode or superblock, as `T::SCOPE` says.
+    pub(crate) fn on(path: &Path) -> Result<Self> {
+        let mark = Self::find_or_add(path)?;
         if T::SCOPE == c::KEVENT_SCOPE_INODE {
-            // SAFETY: The file is open, and the mark has been added to its inode.
-            unsafe { c::kevent_mark_include_children(mark.0.as_ptr(), file.as_ptr()) };
+            // SAFETY: The path is held, and the mark has been added to its inode.
+            unsafe { c::kevent_mark_include_children(mark.as_ptr(), path.as_ptr()) };
         }
         Ok(mark)
     }
 
-    fn find_or_add(file: &File) -> Result<Self> {
-        if let Some(found) = Self::find(file, &MARKS.lock())? {
-            return Ok(found);
+    fn find_or_add(path: &Path) -> Result<Self> {
+        // SAFETY: The path is held.
+        if !unsafe { c::kevent_mark_is_absent(T::SCOPE, path.as_ptr()) } {
+            if let Some(found) = Self::find(path, &MARKS.lock())? {
+                return Ok(found);
+            }
         }
         let new = Self::allocate()?;
         let marks = MARKS.lock();
-        if let Some(found) = Self::find(file, &marks)? {
+        if let Some(found) = Self::find(path, &marks)? {
             drop(marks);
             return Ok(found);
         }
-        // SAFETY: The mark is new, and the file is open.
-        let added = unsafe { c::kevent_mark_add(new.0.as_ptr(), T::SCOPE, file.as_ptr(), T::MASK) };
+        // SAFETY: The mark is new, and the path is held.
+        let added = unsafe { c::kevent_mark_add(new.as_ptr(), T::SCOPE, path.as_ptr(), T::MASK) };
         drop(marks);
         to_result(added).map(|()| new)
     }
 
-    fn find(file: &File, _marks: &Marks) -> Result<Option<Self>> {
-        // SAFETY: The file is open. What is found has a new reference.
-        let found = unsafe { c::kevent_mark_find(T::SCOPE, file.as_ptr()) };
-        let Some(mark) = NonNull::new(found) else {
+    fn find(path: &Path, marks: &Marks) -> Result<Option<Self>> {
+        // SAFETY: The path is held. What is found has a new reference.
+        let found = unsafe { c::kevent_mark_find(T::SCOPE, path.as_ptr()) };
+        let Some(owner) = NonNull::new(found) else {
             return Ok(None);
         };
         // SAFETY: Every owner starts with its type. A mark that was found has a user, who needs
         // the lock to leave.
         unsafe {
-            if *c::kevent_mark_owner(found).cast::<TypeId>() != TypeId::of::<T>() {
+            if *found.cast::<TypeId>() != TypeId::of::<T>() {
                 c::kevent_mark_put(found);
                 return Err(EINVAL);
             }
         }
-        let mark = Self(mark, PhantomData);
-        mark.owner().users.set(mark.owner().users.get() + 1);
-        Ok(Some(mark))
+        Ok(Some(Self(owner.cast()).counted(marks)))
+    }
+
+    fn counted(self, _marks: &Marks) -> Self {
+        self.owner().users.set(self.owner().users.get() + 1);
+        self
     }
 
     /// A mark that is on nothing yet.
     fn allocate() -> Result<Self> {
-        let owner = pin_init!(Owner {
+        const { assert!(align_of::<Owner<T>>() <= align_of::<u64>()) };
+        let init = pin_init!(Owner {
             kind: TypeId::of::<T>(),
             users: Unguarded::new(1),
             observer <- T::new(),
         });
-        let owner = KBox::pin_init(owner, T::MEMORY)?;
-        // SAFETY: The box is only ever turned back to be dropped, so nothing moves.
-        let owner = KBox::into_raw(unsafe { Pin::into_inner_unchecked(owner) }).cast();
-        // SAFETY: `OPERATIONS` expect this owner, which the mark's last put frees.
-        let mark = unsafe { c::kevent_mark_new(T::SCOPE, Self::OPERATIONS, owner) };
-        if mark.is_null() {
-            // SAFETY: Without a mark, the owner is still ours.
-            unsafe { Self::on_free(owner) };
-        }
-        let mark = NonNull::new(mark).ok_or(ENOMEM)?;
-        Ok(Self(mark, PhantomData))
+        // SAFETY: `OPERATIONS` expect an owner of this type, which is there before any is called.
+        let owner = unsafe { c::kevent_mark_new(T::SCOPE, Self::OPERATIONS, size_of::<Owner<T>>()) };
+        let owner = NonNull::new(owner).ok_or(ENOMEM)?.cast();
+        // SAFETY: The place has the size and the alignment, and stays until `on_drop` has run.
+        unsafe { pin_init::raw_init(owner.as_ptr(), init) };
+        Ok(Self(owner))
+    }
+
+    fn as_ptr(&self) -> *mut c_void {
+        self.0.as_ptr().cast()
     }
 
     fn owner(&self) -> &Owner<T> {
         // SAFETY: The invariant; the owner lives as long as the mark.
-        unsafe { &*c::kevent_mark_owner(self.0.as_ptr()).cast() }
+        unsafe { self.0.as_ref() }
     }
 
-    /// Whether this is the mark on the file's object.
-    pub(crate) fn is_on(&self, file: &File) -> bool {
-        // SAFETY: The file is open, and the reference that comes with a result is put.
+    /// Turns the events in [`READS`] on or off, for all the users of a mark on an inode.
+    pub(crate) fn set_reads(&self, wanted: u32) {
+        if T::SCOPE == c::KEVENT_SCOPE_INODE {
+            // SAFETY: A mark that has been lent out was added, and so keeps its connector.
+            unsafe { c::kevent_mark_change_mask(self.as_ptr(), READS & wanted, READS & !wanted) };
+        }
+    }
+
+    /// Whether this is the mark on the path's object.
+    pub(crate) fn is_on(&self, path: &Path) -> bool {
+        // SAFETY: The path is held, and the reference that comes with a result is put.
         unsafe {
-            let found = c::kevent_mark_find(T::SCOPE, file.as_ptr());
+            let found = c::kevent_mark_find(T::SCOPE, path.as_ptr());
             if !found.is_null() {
                 c::kevent_mark_put(found);
             }
-            found == self.0.as_ptr()
+            found == self.as_ptr()
         }
     }
 
@@ -189,6 +205,7 @@ impl<T: Observer> Mark<T> {
             mask: event.mask,
             cookie: event.cookie,
             name: (!event.name.is_null()).then(name),
+            unlinked: event.unlinked,
             closed: event.closed as usize,
         });
     }
@@ -203,10 +220,18 @@ impl<T: Observer> Mark<T> {
 
     /// # Safety
     ///
-    /// `owner` is the box from `allocate`, and is not used again.
-    unsafe extern "C" fn on_free(owner: *mut c_void) {
+    /// `owner` is from `allocate`, and is not used again.
+    unsafe extern "C" fn on_drop(owner: *mut c_void) {
         // SAFETY: The caller's promise.
-        drop(unsafe { KBox::from_raw(owner.cast::<Owner<T>>()) });
+        unsafe { owner.cast::<Owner<T>>().drop_in_place() };
+    }
+}
+
+impl<T: Observer> Clone for Mark<T> {
+    fn clone(&self) -> Self {
+        // SAFETY: `self` owns a reference.
+        unsafe { c::kevent_mark_get(self.as_ptr()) };
+        Self(self.0).counted(&MARKS.lock())
     }
 }
 
@@ -225,11 +250,11 @@ impl<T: Observer> Drop for Mark<T> {
         users.set(users.get() - 1);
         if users.get() == 0 {
             // SAFETY: `self` owns a reference. Destroying a mark that is on nothing does nothing.
-            unsafe { c::kevent_mark_destroy(self.0.as_ptr()) };
+            unsafe { c::kevent_mark_destroy(self.as_ptr()) };
         }
         // The last put can evict the inode, which may take as long as its filesystem likes.
         drop(marks);
         // SAFETY: `self` owns a reference.
-        unsafe { c::kevent_mark_put(self.0.as_ptr()) };
+        unsafe { c::kevent_mark_put(self.as_ptr()) };
     }
 }

@@ -16,10 +16,13 @@ pub(crate) mod fsnotify;
 pub(crate) mod global;
 mod list;
 pub(crate) mod lock;
+pub(crate) mod path;
+pub(crate) mod payer;
 pub(crate) mod pid;
 pub(crate) mod registry;
 pub(crate) mod roster;
 pub(crate) mod signal;
+pub(crate) mod slot;
 pub(crate) mod socket;
 pub(crate) mod task;
 mod tree;
@@ -94,6 +97,11 @@ pub(crate) mod param {
     pub(crate) fn name_log_bytes() -> u32 {
         // SAFETY: As in `max_user_watches`.
         unsafe { (&raw const c::kevent_name_log_bytes).read_volatile() }.clamp(268, 1 << 24)
+    }
+
+    pub(crate) fn journal_bytes() -> u32 {
+        // SAFETY: As in `max_user_watches`.
+        unsafe { (&raw const c::kevent_journal_bytes).read_volatile() }.clamp(4096, 1 << 30)
     }
 
     pub(crate) fn transfers() -> bool {

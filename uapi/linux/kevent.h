@@ -46,6 +46,7 @@
 #define KEVENT_REQ_DISPATCH		0x00000008
 #define KEVENT_REQ_DISABLED		0x00000010
 #define KEVENT_REQ_INHERIT		0x00000020
+#define KEVENT_REQ_NO_REPLACE		0x00000040
 /* ukevent.req_flags for the type that they name */
 #define KEVENT_REQ_SOCKET_COUNT		0x00010000
 #define KEVENT_REQ_POLL_EPOLL		0x00020000
@@ -58,11 +59,14 @@
 #define KEVENT_REQ_MESSAGE_ANYONE	0x01000000
 #define KEVENT_REQ_SEND_QUIET		0x02000000
 #define KEVENT_REQ_TIMER_CLOCK_SET	0x04000000
+#define KEVENT_REQ_INODE_JOURNAL	0x08000000
+#define KEVENT_REQ_INODE_NO_UNLINKED	0x10000000
 
 /* ukevent.ret_flags */
 #define KEVENT_RET_BROKEN		0x1
 #define KEVENT_RET_DONE			0x2
 #define KEVENT_RET_COPY_FAILED		0x4
+#define KEVENT_RET_REPLACED		0x8
 
 #define KEVENT_PRIORITY_MAX		31
 #define KEVENT_GROUP_MAX		15
@@ -76,9 +80,12 @@
 #define KEVENT_SOCKET_RDHUP		0x02000
 #define KEVENT_SOCKET_ACCEPT		0x10000
 
+#define KEVENT_INODE_ACCESS		0x0001
 #define KEVENT_INODE_MODIFY		0x0002
 #define KEVENT_INODE_ATTRIB		0x0004
 #define KEVENT_INODE_CLOSE_WRITE	0x0008
+#define KEVENT_INODE_CLOSE_NOWRITE	0x0010
+#define KEVENT_INODE_OPEN		0x0020
 #define KEVENT_INODE_MOVED_FROM		0x0040
 #define KEVENT_INODE_MOVED_TO		0x0080
 #define KEVENT_INODE_CREATE		0x0100
@@ -86,9 +93,9 @@
 #define KEVENT_INODE_DELETE_SELF	0x0400
 #define KEVENT_INODE_MOVE_SELF		0x0800
 #define KEVENT_INODE_UNMOUNT		0x2000
-/* Only reported: names were lost because the log was full. */
+/* Only reported: names were lost because the log or the journal was full. */
 #define KEVENT_INODE_OVERFLOW		0x4000
-/* Only in kevent_name.event: the name is a directory's. */
+/* Only in a log or the journal: what changed is a directory. */
 #define KEVENT_INODE_ISDIR		0x40000000
 
 #define KEVENT_TIMER_FIRED		0x1
@@ -250,6 +257,43 @@ struct kevent_names_args {
 	__aligned_u64 reserved[2];
 };
 
+/* One entry of a queue's journal. Entries start on multiples of 8 bytes. */
+struct kevent_journal_entry {
+	struct kevent_id id;		/* of the watch */
+	__aligned_u64 user;
+	__u32 event;
+	__u32 cookie;			/* equal in the two halves of a rename */
+	__u16 size;			/* of the entry, padding included */
+	__u16 len;			/* of the name; 0 for the watched inode itself */
+	__u32 reserved;
+	char name[];
+};
+
+/* kevent_journal_args.ret_flags */
+#define KEVENT_JOURNAL_OVERFLOW		0x1	/* any watch may have lost changes after these */
+#define KEVENT_JOURNAL_MORE		0x2	/* the buffer did not take them all */
+
+struct kevent_journal_args {
+	__aligned_u64 buf;
+	__u32 size;
+	__u32 flags;			/* none yet */
+	__u32 ret_flags;		/* out */
+	__u32 reserved[7];
+};
+
+/* kevent_paths_args.flags */
+#define KEVENT_PATH_NOFOLLOW		0x1	/* watch a symbolic link itself */
+#define KEVENT_PATH_DIRECTORY		0x2	/* refuse anything else */
+
+struct kevent_paths_args {
+	__u32 num;
+	__u32 flags;
+	__aligned_u64 events;		/* struct ukevent[num] */
+	__aligned_u64 paths;		/* __u64[num]: the address of each record's path */
+	__s32 dirfd;			/* where relative paths start, or AT_FDCWD */
+	__u32 reserved[5];
+};
+
 struct kevent_message {
 	__s32 pid;			/* a process or a thread */
 	__u32 code;
@@ -280,7 +324,9 @@ struct kevent_info {
 	__u32 name_log_bytes;
 	__u32 max_inode_watches;
 	__u32 max_depth;
-	__u32 reserved[18];
+	__u32 journal_bytes;
+	__u32 path_flags;
+	__u32 reserved[16];
 };
 
 #define KEVENT_IOC_MAGIC		0xE9
@@ -294,5 +340,7 @@ struct kevent_info {
 #define KEVENT_IOC_NAMES	_IOWR(KEVENT_IOC_MAGIC, 6, struct kevent_names_args)
 #define KEVENT_IOC_SEND		_IOW(KEVENT_IOC_MAGIC, 7, struct kevent_send_args)
 #define KEVENT_IOC_HANDLE	_IOW(KEVENT_IOC_MAGIC, 8, struct kevent_handle_args)
+#define KEVENT_IOC_JOURNAL	_IOWR(KEVENT_IOC_MAGIC, 9, struct kevent_journal_args)
+#define KEVENT_IOC_ADD_PATHS	_IOW(KEVENT_IOC_MAGIC, 10, struct kevent_paths_args)
 
 #endif /* _UAPI_LINUX_KEVENT_H */

@@ -9,7 +9,7 @@ use crate::sys::{
     fsnotify::{Event, Mark, Observer},
 };
 use core::{mem::ManuallyDrop, ptr::NonNull};
-use kernel::{alloc::Flags, prelude::*};
+use kernel::{prelude::*};
 
 /// An entry among the byte-range locks of a file's inode, which is yet to be set.
 ///
@@ -71,7 +71,7 @@ pub(super) struct Closes {}
 impl Closes {
     /// Has the close of this file heard of, for as long as the result lasts.
     pub(super) fn of(file: &File) -> Result<Mark<Self>> {
-        let mark = Mark::on(file)?;
+        let mark = Mark::on(file.path())?;
         // SAFETY: The file is open.
         unsafe { c::kevent_file_notify(file.as_ptr()) };
         Ok(mark)
@@ -81,7 +81,6 @@ impl Closes {
 impl Observer for Closes {
     const SCOPE: c::kevent_scope = c::KEVENT_SCOPE_CLOSES;
     const MASK: u32 = 0;
-    const MEMORY: Flags = GFP_KERNEL;
 
     fn new() -> impl PinInit<Self> {
         Self {}

@@ -7,9 +7,12 @@
 
 #include "glue.h"
 
+static_assert(KEVENT_INODE_ACCESS == FS_ACCESS);
 static_assert(KEVENT_INODE_MODIFY == FS_MODIFY);
 static_assert(KEVENT_INODE_ATTRIB == FS_ATTRIB);
 static_assert(KEVENT_INODE_CLOSE_WRITE == FS_CLOSE_WRITE);
+static_assert(KEVENT_INODE_CLOSE_NOWRITE == FS_CLOSE_NOWRITE);
+static_assert(KEVENT_INODE_OPEN == FS_OPEN);
 static_assert(KEVENT_INODE_MOVED_FROM == FS_MOVED_FROM);
 static_assert(KEVENT_INODE_MOVED_TO == FS_MOVED_TO);
 static_assert(KEVENT_INODE_CREATE == FS_CREATE);
@@ -24,7 +27,7 @@ static_assert(KEVENT_INODE_ISDIR == FS_ISDIR);
 struct kevent_mark {
 	struct fsnotify_mark mark;
 	const struct kevent_mark_ops *ops;
-	void *owner;
+	u64 owner[];
 };
 
 static struct fsnotify_group *groups[2];
@@ -32,20 +35,42 @@ static atomic_t live_marks;
 
 static struct kevent_mark *ours(struct fsnotify_mark *mark)
 {
-	return mark ? container_of(mark, struct kevent_mark, mark) : NULL;
+	return container_of(mark, struct kevent_mark, mark);
 }
 
-static int on_change(struct fsnotify_mark *mark, u32 mask, struct inode *inode,
-		     struct inode *dir, const struct qstr *name, u32 cookie)
+static struct fsnotify_mark *mark_of(void *owner)
 {
-	struct kevent_fs_event event = {
-		.mask = mask,
-		.cookie = cookie,
-		.name = name ? name->name : NULL,
-		.len = name ? name->len : 0,
-	};
+	return owner - offsetof(struct kevent_mark, owner);
+}
 
-	ours(mark)->ops->event(ours(mark)->owner, &event);
+/* The marks of an inode and of its directory come in one call. */
+static int on_change(struct fsnotify_group *group, u32 mask, const void *data, int data_type,
+		     struct inode *dir, const struct qstr *name, u32 cookie,
+		     struct fsnotify_iter_info *iter)
+{
+	struct fsnotify_mark *parent = fsnotify_iter_parent_mark(iter);
+	struct fsnotify_mark *own = fsnotify_iter_inode_mark(iter);
+
+	if (parent && name && (mask & parent->mask & ~FS_EVENT_ON_CHILD)) {
+		struct dentry *entry = fsnotify_data_dentry(data, data_type);
+		struct kevent_fs_event event = {
+			.mask = mask,
+			.name = name->name,
+			.len = name->len,
+			.unlinked = entry && d_unlinked(entry),
+		};
+
+		ours(parent)->ops->event(ours(parent)->owner, &event);
+	}
+	if (own && (mask & own->mask & ~FS_EVENT_ON_CHILD)) {
+		struct kevent_fs_event event = { .mask = mask, .cookie = cookie };
+
+		if (name && (mask & ALL_FSNOTIFY_DIRENT_EVENTS)) {
+			event.name = name->name;
+			event.len = name->len;
+		}
+		ours(own)->ops->event(ours(own)->owner, &event);
+	}
 	return 0;
 }
 
@@ -71,14 +96,14 @@ static void on_detach(struct fsnotify_mark *mark, struct fsnotify_group *group)
 
 static void on_free(struct fsnotify_mark *mark)
 {
-	ours(mark)->ops->free(ours(mark)->owner);
+	ours(mark)->ops->drop(ours(mark)->owner);
 	kfree(ours(mark));
 	atomic_dec(&live_marks);
 }
 
 static const struct fsnotify_ops group_ops[] = {
 	[KEVENT_SCOPE_INODE] = {
-		.handle_inode_event = on_change,
+		.handle_event = on_change,
 		.freeing_mark = on_detach,
 		.free_mark = on_free,
 	},
@@ -109,11 +134,9 @@ void kevent_marks_exit(void)
 	fsnotify_put_group(groups[1]);
 }
 
-static void *object(enum kevent_scope scope, struct file *file)
+static void *object(enum kevent_scope scope, const struct path *path)
 {
-	struct dentry *dentry = file->f_path.dentry;
-
-	return scope == KEVENT_SCOPE_INODE ? (void *)d_inode(dentry) : dentry->d_sb;
+	return scope == KEVENT_SCOPE_INODE ? (void *)d_inode(path->dentry) : path->dentry->d_sb;
 }
 
 static unsigned int object_type(enum kevent_scope scope)
@@ -121,53 +144,69 @@ static unsigned int object_type(enum kevent_scope scope)
 	return scope == KEVENT_SCOPE_INODE ? FSNOTIFY_OBJ_TYPE_INODE : FSNOTIFY_OBJ_TYPE_SB;
 }
 
-struct kevent_mark *kevent_mark_find(enum kevent_scope scope, struct file *file)
+/* True only if there is none. It takes no lock. */
+bool kevent_mark_is_absent(enum kevent_scope scope, const struct path *path)
 {
-	return ours(fsnotify_find_mark(object(scope, file), object_type(scope), groups[scope]));
+	return scope == KEVENT_SCOPE_INODE &&
+	       !rcu_access_pointer(d_inode(path->dentry)->i_fsnotify_marks);
 }
 
-struct kevent_mark *kevent_mark_new(enum kevent_scope scope, const struct kevent_mark_ops *ops,
-				    void *owner)
+void *kevent_mark_find(enum kevent_scope scope, const struct path *path)
+{
+	struct fsnotify_mark *mark;
+
+	if (kevent_mark_is_absent(scope, path))
+		return NULL;
+	mark = fsnotify_find_mark(object(scope, path), object_type(scope), groups[scope]);
+	return mark ? ours(mark)->owner : NULL;
+}
+
+/* The caller initialises the @size bytes of the owner. */
+void *kevent_mark_new(enum kevent_scope scope, const struct kevent_mark_ops *ops, size_t size)
 {
 	/* All users share the mark on a superblock, and a stranger may be the one who makes it. */
 	gfp_t flags = scope == KEVENT_SCOPE_CLOSES ? GFP_KERNEL : GFP_KERNEL_ACCOUNT;
-	struct kevent_mark *mark = kmalloc_obj(*mark, flags);
+	struct kevent_mark *mark = kmalloc(sizeof(*mark) + size, flags);
 
-	if (mark) {
-		fsnotify_init_mark(&mark->mark, groups[scope]);
-		mark->ops = ops;
-		mark->owner = owner;
-		atomic_inc(&live_marks);
-	}
-	return mark;
-}
-
-int kevent_mark_add(struct kevent_mark *mark, enum kevent_scope scope, struct file *file, u32 mask)
-{
-	if (scope == KEVENT_SCOPE_CLOSES)
-		mask |= CLOSE_EVENTS;
-	mark->mark.mask = mask;
-	return fsnotify_add_mark(&mark->mark, object(scope, file), object_type(scope), 0);
-}
-
-/* Visits every cached entry of a directory, the first time. */
-void kevent_mark_include_children(struct kevent_mark *mark, struct file *file)
-{
-	if (d_is_dir(file->f_path.dentry))
-		fsnotify_modify_mark_mask(&mark->mark, FS_EVENT_ON_CHILD, 0);
-}
-
-void *kevent_mark_owner(struct kevent_mark *mark)
-{
+	if (!mark)
+		return NULL;
+	fsnotify_init_mark(&mark->mark, groups[scope]);
+	mark->ops = ops;
+	atomic_inc(&live_marks);
 	return mark->owner;
 }
 
-void kevent_mark_destroy(struct kevent_mark *mark)
+int kevent_mark_add(void *owner, enum kevent_scope scope, const struct path *path, u32 mask)
 {
-	fsnotify_destroy_mark(&mark->mark, mark->mark.group);
+	if (scope == KEVENT_SCOPE_CLOSES)
+		mask |= CLOSE_EVENTS;
+	mark_of(owner)->mask = mask;
+	return fsnotify_add_mark(mark_of(owner), object(scope, path), object_type(scope), 0);
 }
 
-void kevent_mark_put(struct kevent_mark *mark)
+/* Visits every cached entry of a directory, the first time. */
+void kevent_mark_include_children(void *owner, const struct path *path)
 {
-	fsnotify_put_mark(&mark->mark);
+	if (d_is_dir(path->dentry))
+		fsnotify_modify_mark_mask(mark_of(owner), FS_EVENT_ON_CHILD, 0);
+}
+
+void kevent_mark_change_mask(void *owner, u32 set, u32 clear)
+{
+	fsnotify_modify_mark_mask(mark_of(owner), set, clear);
+}
+
+void kevent_mark_destroy(void *owner)
+{
+	fsnotify_destroy_mark(mark_of(owner), mark_of(owner)->group);
+}
+
+void kevent_mark_get(void *owner)
+{
+	refcount_inc(&mark_of(owner)->refcnt);
+}
+
+void kevent_mark_put(void *owner)
+{
+	fsnotify_put_mark(mark_of(owner));
 }

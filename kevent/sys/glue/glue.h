@@ -18,8 +18,10 @@ struct inode;
 struct iov_iter;
 struct irq_work;
 struct lock_class_key;
+struct mem_cgroup;
 struct mutex;
 struct page;
+struct path;
 struct pid;
 struct poll_table_struct;
 struct sock;
@@ -41,6 +43,8 @@ enum kevent_ioctl {
 	KEVENT_CMD_NAMES	= KEVENT_IOC_NAMES,
 	KEVENT_CMD_SEND		= KEVENT_IOC_SEND,
 	KEVENT_CMD_HANDLE	= KEVENT_IOC_HANDLE,
+	KEVENT_CMD_JOURNAL	= KEVENT_IOC_JOURNAL,
+	KEVENT_CMD_ADD_PATHS	= KEVENT_IOC_ADD_PATHS,
 };
 
 /* core.c */
@@ -81,6 +85,16 @@ int kevent_put_words(u32 __user *to, u32 first, u32 second, u32 third);
 void *kevent_ring_alloc(size_t size);
 struct page *kevent_ring_page(void *ring, size_t offset);
 void kevent_page_get(struct page *page);
+struct mem_cgroup *kevent_memcg_get(void);
+void kevent_memcg_put(struct mem_cgroup *memcg);
+struct mem_cgroup *kevent_memcg_swap(struct mem_cgroup *memcg);
+void *kevent_alloc_or_fail(size_t size);
+
+/* path.c */
+int kevent_path_find(int dirfd, const char __user *name, u32 flags, struct path *found);
+int kevent_path_may_read(const struct path *path);
+const struct path *kevent_file_path(struct file *file);
+u32 kevent_path_format(const struct path *path);
 
 /* file.c */
 int kevent_closers_init(void);
@@ -138,8 +152,8 @@ u64 kevent_socket_number(struct socket *sock);
 
 /* fsnotify.c */
 enum kevent_scope {
-	KEVENT_SCOPE_INODE,	/* changes to the file's inode */
-	KEVENT_SCOPE_CLOSES,	/* last closes on the file's superblock */
+	KEVENT_SCOPE_INODE,	/* changes to the path's inode */
+	KEVENT_SCOPE_CLOSES,	/* last closes on the path's superblock */
 };
 
 struct kevent_fs_event {
@@ -148,30 +162,32 @@ struct kevent_fs_event {
 	const unsigned char *name;
 	size_t len;
 	const struct file *closed;
+	bool unlinked;
 };
 
 struct kevent_mark_ops {
 	void (*event)(void *owner, const struct kevent_fs_event *event);
 	void (*detached)(void *owner);
-	void (*free)(void *owner);
+	void (*drop)(void *owner);
 };
 
-struct kevent_mark;
-
+/* A mark goes by the address of its owner, which shares its allocation. */
 int kevent_marks_init(void);
 void kevent_marks_exit(void);
-struct kevent_mark *kevent_mark_find(enum kevent_scope scope, struct file *file);
-struct kevent_mark *kevent_mark_new(enum kevent_scope scope, const struct kevent_mark_ops *ops,
-				    void *owner);
-int kevent_mark_add(struct kevent_mark *mark, enum kevent_scope scope, struct file *file, u32 mask);
-void kevent_mark_include_children(struct kevent_mark *mark, struct file *file);
-void *kevent_mark_owner(struct kevent_mark *mark);
-void kevent_mark_destroy(struct kevent_mark *mark);
-void kevent_mark_put(struct kevent_mark *mark);
+bool kevent_mark_is_absent(enum kevent_scope scope, const struct path *path);
+void *kevent_mark_find(enum kevent_scope scope, const struct path *path);
+void *kevent_mark_new(enum kevent_scope scope, const struct kevent_mark_ops *ops, size_t size);
+int kevent_mark_add(void *owner, enum kevent_scope scope, const struct path *path, u32 mask);
+void kevent_mark_include_children(void *owner, const struct path *path);
+void kevent_mark_change_mask(void *owner, u32 set, u32 clear);
+void kevent_mark_destroy(void *owner);
+void kevent_mark_get(void *owner);
+void kevent_mark_put(void *owner);
 
 /* module.c; the kevent_rs_* functions are Rust's. */
 extern unsigned int kevent_max_user_watches;
 extern unsigned int kevent_name_log_bytes;
+extern unsigned int kevent_journal_bytes;
 extern bool kevent_transfers;
 
 bool kevent_module_get(struct module *module);

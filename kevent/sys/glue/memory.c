@@ -1,7 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
-/* The caller's memory, and the ring's. */
+/* The caller's memory, the ring's, and whose cgroup pays. */
 
+#include <linux/memcontrol.h>
 #include <linux/mm.h>
+#include <linux/sched/mm.h>
+#include <linux/slab.h>
 #include <linux/uaccess.h>
 #include <linux/uio.h>
 #include <linux/unroll.h>
@@ -107,4 +110,25 @@ struct page *kevent_ring_page(void *ring, size_t offset)
 void kevent_page_get(struct page *page)
 {
 	get_page(page);
+}
+
+struct mem_cgroup *kevent_memcg_get(void)
+{
+	return get_mem_cgroup_from_mm(current->mm);
+}
+
+void kevent_memcg_put(struct mem_cgroup *memcg)
+{
+	mem_cgroup_put(memcg);
+}
+
+struct mem_cgroup *kevent_memcg_swap(struct mem_cgroup *memcg)
+{
+	return set_active_memcg(memcg);
+}
+
+/* Reclaims if it must, but never calls the OOM killer. */
+void *kevent_alloc_or_fail(size_t size)
+{
+	return kmalloc(size, GFP_KERNEL_ACCOUNT | __GFP_RETRY_MAYFAIL | __GFP_NOWARN);
 }

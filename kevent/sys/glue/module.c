@@ -13,6 +13,10 @@ unsigned int kevent_name_log_bytes = 16384;
 module_param_named(name_log_bytes, kevent_name_log_bytes, uint, 0644);
 MODULE_PARM_DESC(name_log_bytes, "Size of the log of each new directory watch");
 
+unsigned int kevent_journal_bytes = 8 << 20;
+module_param_named(journal_bytes, kevent_journal_bytes, uint, 0644);
+MODULE_PARM_DESC(journal_bytes, "Unread changes that each new journal may hold, in bytes");
+
 bool kevent_transfers = true;
 module_param_named(transfers, kevent_transfers, bool, 0644);
 MODULE_PARM_DESC(transfers, "Allow KEVENT_RECV and KEVENT_SEND, which seccomp cannot see");

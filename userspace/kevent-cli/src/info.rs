@@ -38,7 +38,9 @@ pub fn main(format: Format) -> Result<()> {
         .value("default_backlog", info.default_backlog)
         .value("name_log_bytes", info.name_log_bytes)
         .value("max_inode_watches", info.max_inode_watches)
-        .value("max_depth", info.max_depth);
+        .value("max_depth", info.max_depth)
+        .value("journal_bytes", info.journal_bytes)
+        .words("path_flags", &names::bits(names::PATH_FLAGS, info.path_flags));
     if format.json {
         return Ok(record.print(format, 0)?);
     }

@@ -26,6 +26,7 @@ pub const REQUEST_FLAGS: Table = &[
     (KEVENT_REQ_DISPATCH, "dispatch"),
     (KEVENT_REQ_DISABLED, "disabled"),
     (KEVENT_REQ_INHERIT, "inherit"),
+    (KEVENT_REQ_NO_REPLACE, "no_replace"),
     (KEVENT_REQ_SOCKET_COUNT, "socket_count"),
     (KEVENT_REQ_POLL_EPOLL, "poll_epoll"),
     (KEVENT_REQ_TIMER_ABS, "timer_abs"),
@@ -37,6 +38,8 @@ pub const REQUEST_FLAGS: Table = &[
     (KEVENT_REQ_MESSAGE_ANYONE, "message_anyone"),
     (KEVENT_REQ_SEND_QUIET, "send_quiet"),
     (KEVENT_REQ_TIMER_CLOCK_SET, "timer_clock_set"),
+    (KEVENT_REQ_INODE_JOURNAL, "inode_journal"),
+    (KEVENT_REQ_INODE_NO_UNLINKED, "inode_no_unlinked"),
 ];
 
 pub const WAIT_FLAGS: Table = &[
@@ -46,6 +49,11 @@ pub const WAIT_FLAGS: Table = &[
 ];
 
 pub const RING_FLAGS: Table = &[(KEVENT_RING_EAGER, "eager")];
+
+pub const PATH_FLAGS: Table = &[
+    (KEVENT_PATH_NOFOLLOW, "nofollow"),
+    (KEVENT_PATH_DIRECTORY, "directory"),
+];
 
 macro_rules! signals {
     ($($name:ident)*) => { &[$((libc::$name as u32, stringify!($name))),*] };

@@ -35,6 +35,7 @@ pub const KEVENT_REQ_ET: u32 = 0x0000_0004;
 pub const KEVENT_REQ_DISPATCH: u32 = 0x0000_0008;
 pub const KEVENT_REQ_DISABLED: u32 = 0x0000_0010;
 pub const KEVENT_REQ_INHERIT: u32 = 0x0000_0020;
+pub const KEVENT_REQ_NO_REPLACE: u32 = 0x0000_0040;
 pub const KEVENT_REQ_SOCKET_COUNT: u32 = 0x0001_0000;
 pub const KEVENT_REQ_POLL_EPOLL: u32 = 0x0002_0000;
 pub const KEVENT_REQ_TIMER_ABS: u32 = 0x0004_0000;
@@ -46,10 +47,13 @@ pub const KEVENT_REQ_MESSAGE_THREAD: u32 = 0x0080_0000;
 pub const KEVENT_REQ_MESSAGE_ANYONE: u32 = 0x0100_0000;
 pub const KEVENT_REQ_SEND_QUIET: u32 = 0x0200_0000;
 pub const KEVENT_REQ_TIMER_CLOCK_SET: u32 = 0x0400_0000;
+pub const KEVENT_REQ_INODE_JOURNAL: u32 = 0x0800_0000;
+pub const KEVENT_REQ_INODE_NO_UNLINKED: u32 = 0x1000_0000;
 
 pub const KEVENT_RET_BROKEN: u32 = 0x1;
 pub const KEVENT_RET_DONE: u32 = 0x2;
 pub const KEVENT_RET_COPY_FAILED: u32 = 0x4;
+pub const KEVENT_RET_REPLACED: u32 = 0x8;
 
 pub const KEVENT_PRIORITY_MAX: u8 = 31;
 
@@ -63,9 +67,12 @@ pub const KEVENT_SOCKET_HUP: u32 = 0x00010;
 pub const KEVENT_SOCKET_RDHUP: u32 = 0x02000;
 pub const KEVENT_SOCKET_ACCEPT: u32 = 0x10000;
 
+pub const KEVENT_INODE_ACCESS: u32 = 0x0001;
 pub const KEVENT_INODE_MODIFY: u32 = 0x0002;
 pub const KEVENT_INODE_ATTRIB: u32 = 0x0004;
 pub const KEVENT_INODE_CLOSE_WRITE: u32 = 0x0008;
+pub const KEVENT_INODE_CLOSE_NOWRITE: u32 = 0x0010;
+pub const KEVENT_INODE_OPEN: u32 = 0x0020;
 pub const KEVENT_INODE_MOVED_FROM: u32 = 0x0040;
 pub const KEVENT_INODE_MOVED_TO: u32 = 0x0080;
 pub const KEVENT_INODE_CREATE: u32 = 0x0100;
@@ -112,6 +119,12 @@ pub const KEVENT_FD_NONBLOCK: u32 = 0x2;
 pub const KEVENT_NAMES_OVERFLOW: u32 = 0x1;
 pub const KEVENT_NAMES_MORE: u32 = 0x2;
 
+pub const KEVENT_JOURNAL_OVERFLOW: u32 = 0x1;
+pub const KEVENT_JOURNAL_MORE: u32 = 0x2;
+
+pub const KEVENT_PATH_NOFOLLOW: u32 = 0x1;
+pub const KEVENT_PATH_DIRECTORY: u32 = 0x2;
+
 pub const KEVENT_IOC_MAGIC: u32 = 0xE9;
 
 pub const KEVENT_IOC_INFO: libc::Ioctl = libc::_IOR::<kevent_info>(KEVENT_IOC_MAGIC, 0);
@@ -123,6 +136,8 @@ pub const KEVENT_IOC_CLONE: libc::Ioctl = libc::_IOW::<kevent_clone_args>(KEVENT
 pub const KEVENT_IOC_NAMES: libc::Ioctl = libc::_IOWR::<kevent_names_args>(KEVENT_IOC_MAGIC, 6);
 pub const KEVENT_IOC_SEND: libc::Ioctl = libc::_IOW::<kevent_send_args>(KEVENT_IOC_MAGIC, 7);
 pub const KEVENT_IOC_HANDLE: libc::Ioctl = libc::_IOW::<kevent_handle_args>(KEVENT_IOC_MAGIC, 8);
+pub const KEVENT_IOC_JOURNAL: libc::Ioctl = libc::_IOWR::<kevent_journal_args>(KEVENT_IOC_MAGIC, 9);
+pub const KEVENT_IOC_ADD_PATHS: libc::Ioctl = libc::_IOW::<kevent_paths_args>(KEVENT_IOC_MAGIC, 10);
 
 #[repr(C, align(8))]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -278,6 +293,40 @@ pub struct kevent_names_args {
 
 #[repr(C, align(8))]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct kevent_journal_entry {
+    pub id: kevent_id,
+    pub user: u64,
+    pub event: u32,
+    pub cookie: u32,
+    pub size: u16,
+    pub len: u16,
+    pub reserved: u32,
+    pub name: [u8; 0],
+}
+
+#[repr(C, align(8))]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct kevent_journal_args {
+    pub buf: u64,
+    pub size: u32,
+    pub flags: u32,
+    pub ret_flags: u32,
+    pub reserved: [u32; 7],
+}
+
+#[repr(C, align(8))]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct kevent_paths_args {
+    pub num: u32,
+    pub flags: u32,
+    pub events: u64,
+    pub paths: u64,
+    pub dirfd: i32,
+    pub reserved: [u32; 5],
+}
+
+#[repr(C, align(8))]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct kevent_message {
     pub pid: i32,
     pub code: u32,
@@ -311,5 +360,7 @@ pub struct kevent_info {
     pub name_log_bytes: u32,
     pub max_inode_watches: u32,
     pub max_depth: u32,
-    pub reserved: [u32; 18],
+    pub journal_bytes: u32,
+    pub path_flags: u32,
+    pub reserved: [u32; 16],
 }

@@ -1,0 +1,131 @@
+// SPDX-License-Identifier: GPL-2.0
+/* What the journal holds, what it does when full, and who pays for it. */
+#include "kevent_test.h"
+#include "helpers/admin.h"
+#include "helpers/journal.h"
+
+static struct journal journal;
+
+FIXTURE(bounds) {
+	struct settings settings;
+	char dir[PATH_MAX];
+};
+
+FIXTURE_SETUP(bounds)
+{
+	enter_new_directory(self->dir);
+	cgroup_make();
+}
+
+FIXTURE_TEARDOWN_PARENT(bounds)
+{
+	restore_settings(&self->settings);
+	remove_tree(self->dir);
+	check(eventually(cgroup_remove()));
+}
+
+/* Several watches make many entries out of few changes. */
+static void watch_often(int q, const char *path, int first, int count)
+{
+	for (int i = first; i < first + count; i++)
+		check(!add_path(q, path, JOURNAL_REC(i, KEVENT_INODE_ATTRIB), 0));
+}
+
+static long charged(void)
+{
+	return read_number(CGROUP "/memory.current");
+}
+
+TEST_F(bounds, the_default_takes_65536_changes_with_long_names)
+{
+	int q = queue_open();
+
+	create(numbered(95, 0));
+	watch_often(q, ".", 0, 64);
+	for (int i = 0; i < 1024; i++)
+		must(chmod(numbered(95, 0), 0600));
+	for (int i = 0; i < 65536; i++)
+		check(journal_fetch(q, &journal)->len == 95);
+	ASSERT_EQ(0, journal.flags);
+	ASSERT_EQ(NULL, journal_fetch(q, &journal));
+}
+
+TEST_F(bounds, an_overflow_is_in_its_place_and_names_its_watches)
+{
+	int q = queue_open();
+
+	change_setting(&self->settings, PARAMETER("journal_bytes"), 4096);
+	for (int i = 1; i <= 4; i++)
+		check(!add_path(q, create_dir(numbered(1, i)), JOURNAL_REC(i, KEVENT_INODE_CREATE), 0));
+	must(chdir("1"));
+	for (int i = 0; i < 100; i++)
+		create(numbered(31, i));
+	must(chdir(".."));
+	create("2/lost");
+	must(rmdir("4"));
+	ASSERT_EQ(KEVENT_INODE_CREATE | KEVENT_INODE_OVERFLOW, next_event(q).event);
+
+	ASSERT_EQ(4096, journal_read(q, &journal, 4096));
+	for (int i = 0; i < 64; i++)
+		check(journal_next_is(&journal, 1, KEVENT_INODE_CREATE, numbered(31, i)));
+	/* There is room again, but an overflow that is still unread stands for this one. */
+	create("1/covered");
+	create("3/kept");
+	journal_read(q, &journal, 4096);
+	ASSERT_TRUE(journal_next_is(&journal, 1, KEVENT_INODE_OVERFLOW, ""));
+	ASSERT_TRUE(journal_next_is(&journal, 2, KEVENT_INODE_OVERFLOW, ""));
+	ASSERT_TRUE(journal_next_is(&journal, 4, KEVENT_INODE_DELETE_SELF, ""));
+	ASSERT_TRUE(journal_next_is(&journal, 3, KEVENT_INODE_CREATE, "kept"));
+	ASSERT_EQ(0, journal.flags);
+	create("1/resumed");
+	ASSERT_TRUE(entry_is(journal_fetch(q, &journal), 1, KEVENT_INODE_CREATE, "resumed"));
+}
+
+/* Has the queue's journal made by a task in the cgroup. */
+static int queue_in_cgroup(int watches)
+{
+	int q = queue_open();
+
+	check(succeeds(in_child(cgroup_enter(), watch_often(q, ".", 0, watches))));
+	return q;
+}
+
+TEST_F(bounds, the_watcher_pays_for_what_is_unread)
+{
+	int q = queue_in_cgroup(64);
+	long before = charged();
+
+	create(numbered(NAME_MAX, 0));
+	for (int i = 0; i < 256; i++)
+		must(chmod(numbered(NAME_MAX, 0), 0600));
+	/* The counter is behind by what each CPU holds in stock. */
+	ASSERT_GT(charged(), before + (3 << 20));
+	while (journal_fetch(q, &journal))
+		;
+	ASSERT_TRUE(eventually(charged() < before + (3 << 19)));
+}
+
+TEST_F(bounds, a_watcher_without_memory_is_told_and_the_writer_goes_on)
+{
+	int q = queue_in_cgroup(64), entries = 0;
+	bool told = false;
+
+	write_number(CGROUP "/memory.max", charged() + (1 << 20));
+	create(numbered(NAME_MAX, 0));
+	for (int i = 0; i < 256; i++)
+		must(chmod(numbered(NAME_MAX, 0), 0600));
+	do {
+		struct kevent_journal_entry *entry;
+
+		check(journal_read(q, &journal, sizeof(journal.words)) >= 0);
+		for (; (entry = journal_next(&journal)); entries++)
+			told |= entry->event == KEVENT_INODE_OVERFLOW;
+	} while (journal.flags & KEVENT_JOURNAL_MORE);
+	ASSERT_LT(entries, 64 * 256);
+	ASSERT_TRUE(told || journal.flags == KEVENT_JOURNAL_OVERFLOW);
+	must(chmod(".", 0700));
+	ASSERT_EQ(64 * 40, journal_read(q, &journal, PAGE));
+	ASSERT_EQ(0, journal.flags);
+}
+
+TEST_HARNESS_MAIN
