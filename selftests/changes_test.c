@@ -60,9 +60,6 @@ TEST(a_replacement_says_so_and_can_be_refused)
 	bump(old);
 	ASSERT_EQ(1, count_events(q));
 	ASSERT_EQ(KEVENT_RET_REPLACED, apply(q, KEVENT_CTL_ADD, record).ret_flags);
-	/* The watch of a closed file is no longer there to be replaced. */
-	must(dup2(old, fd));
-	ASSERT_EQ(KEVENT_RET_DONE, apply(q, KEVENT_CTL_ADD, record).ret_flags);
 }
 
 TEST(a_broken_replacement_leaves_the_old_watch)

@@ -21,7 +21,7 @@ FIXTURE_TEARDOWN_PARENT(bounds)
 {
 	restore_settings(&self->settings);
 	remove_tree(self->dir);
-	check(eventually(cgroup_remove()));
+	check(cgroup_remove());
 }
 
 /* Several watches make many entries out of few changes. */

@@ -333,9 +333,10 @@ TEST_F(journal, each_path_has_a_result_of_its_own)
 	}
 	records[args.num - 1] = USER_REC(1);
 	ASSERT_EQ(args.num - 2, ioctl(q, KEVENT_IOC_ADD_PATHS, &args));
-	for (size_t i = 0; i < args.num; i++)
+	for (size_t i = 0; i < args.num; i++) {
 		EXPECT_EQ(cases[i].error, broken(records[i]))
 			TH_LOG("case %zu", i);
+	}
 	ASSERT_EQ(0, add_path(q, "d/link", JOURNAL_REC(9, CHANGES), KEVENT_PATH_DIRECTORY));
 	create("d/sub/a");
 	ASSERT_TRUE(next_is(0, KEVENT_INODE_CREATE, "a"));

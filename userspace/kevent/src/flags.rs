@@ -55,6 +55,12 @@ bitflags! {
         const ATTRIB = KEVENT_INODE_ATTRIB;
         /// A file that was open for writing was closed.
         const CLOSE_WRITE = KEVENT_INODE_CLOSE_WRITE;
+        /// It was opened.
+        const OPEN = KEVENT_INODE_OPEN;
+        /// It was read.
+        const ACCESS = KEVENT_INODE_ACCESS;
+        /// It was closed, and had not been open for writing.
+        const CLOSE_NOWRITE = KEVENT_INODE_CLOSE_NOWRITE;
         /// An entry was renamed, and this was its name.
         const MOVED_FROM = KEVENT_INODE_MOVED_FROM;
         /// An entry was renamed, and this is its name.

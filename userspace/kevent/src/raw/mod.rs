@@ -234,6 +234,45 @@ pub fn names(
     Ok((size, args.ret_flags))
 }
 
+/// `KEVENT_IOC_JOURNAL`: moves the oldest entries into `buf`. Returns their size in
+/// bytes and the `KEVENT_JOURNAL_*` flags.
+pub fn journal(queue: BorrowedFd<'_>, buf: &mut [u8]) -> io::Result<(usize, u32)> {
+    let mut args = kevent_journal_args {
+        size: count(buf),
+        buf: address(buf),
+        ..Default::default()
+    };
+    // SAFETY: `buf` is writable for `size` bytes.
+    let size = unsafe { ioctl(queue, KEVENT_IOC_JOURNAL, &mut args) }?;
+    Ok((size, args.ret_flags))
+}
+
+/// `KEVENT_IOC_ADD_PATHS`: adds each record on the C string whose address is at the same
+/// index of `paths`, and returns how many broke. `flags` takes `KEVENT_PATH_*`.
+///
+/// # Panics
+///
+/// If the slices differ in length.
+pub fn add_paths(
+    queue: BorrowedFd<'_>,
+    dir: Option<BorrowedFd<'_>>,
+    records: &mut [ukevent],
+    paths: &[u64],
+    flags: u32,
+) -> io::Result<usize> {
+    assert_eq!(records.len(), paths.len());
+    let mut args = kevent_paths_args {
+        num: count(records),
+        flags,
+        events: address(records),
+        paths: paths.as_ptr() as usize as u64,
+        dirfd: dir.map_or(libc::AT_FDCWD, |dir| dir.as_raw_fd()),
+        ..Default::default()
+    };
+    // SAFETY: `events` is writable for `num` records. The kernel only reads the rest.
+    unsafe { ioctl(queue, KEVENT_IOC_ADD_PATHS, &mut args) }
+}
+
 /// `KEVENT_IOC_SEND`: sends the messages, sets each one's `result` and returns
 /// how many failed.
 #[inline]
