@@ -75,7 +75,6 @@ void kevent_clock_unlisten(void);
 bool kevent_get_4_words(u64 *to, const u64 __user *from);
 bool kevent_get_8_words(u64 *to, const u64 __user *from);
 bool kevent_get_10_words(u64 *to, const u64 __user *from);
-bool kevent_put_1_words(u64 __user *to, const u64 *from);
 bool kevent_put_8_words(u64 __user *to, const u64 *from);
 void __user *kevent_iter_buffer(const struct iov_iter *iter);
 bool kevent_access_ok(const void __user *address, size_t size);
@@ -97,8 +96,6 @@ const struct path *kevent_file_path(struct file *file);
 u32 kevent_path_format(const struct path *path);
 
 /* file.c */
-int kevent_closers_init(void);
-void kevent_closers_exit(void);
 struct file *kevent_file_get(struct file **weak);
 void kevent_file_put(struct file *file);
 void kevent_file_put_last(struct file *file);
