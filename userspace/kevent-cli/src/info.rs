@@ -40,7 +40,10 @@ pub fn main(format: Format) -> Result<()> {
         .value("max_inode_watches", info.max_inode_watches)
         .value("max_depth", info.max_depth)
         .value("journal_bytes", info.journal_bytes)
-        .words("path_flags", &names::bits(names::PATH_FLAGS, info.path_flags));
+        .words(
+            "path_flags",
+            &names::bits(names::PATH_FLAGS, info.path_flags),
+        );
     if format.json {
         return Ok(record.print(format, 0)?);
     }

@@ -90,8 +90,11 @@ kevent_watch_escapes_names_in_json() {
 }
 
 kevent_watch_reports_lost_names() {
-	local i
+	local i limit=/sys/module/kevent/parameters/journal_bytes usual
+	usual=$(<"$limit")
+	echo 16384 >"$limit"
 	start .
+	echo "$usual" >"$limit"
 	kill -STOP "$watcher"
 	eventually grep -q stopped "/proc/$watcher/status"
 	for ((i = 0; i < 100; i++)); do
@@ -102,10 +105,55 @@ kevent_watch_reports_lost_names() {
 	eventually grep -qx 'path overflow path=.' ../out
 }
 
+kevent_watch_names_1000_files_made_during_a_pause() {
+	start --events create --count 1000 .
+	kill -STOP "$watcher"
+	touch {1..1000}
+	kill -CONT "$watcher"
+	printed 'path create path=. name='{1..1000}
+}
+
+kevent_watch_keeps_the_order_across_paths() {
+	mkdir a b
+	touch a/{1..100}
+	start --count 202 b a
+	mv a/{1..100} b
+	chmod 600 b/1
+	chmod 700 b
+	wait "$watcher"
+	same "$(printf 'moved_from moved_to %.0s' {1..100})attrib attrib" "$(cut -d' ' -f2 ../out | xargs)"
+}
+
+kevent_watch_descends_and_filters() {
+	start --recursive --events create --include '*.c' --include sub --exclude skip --count 2 .
+	mkdir skip sub
+	touch skip/a.c sub/a.o sub/leaf.c
+	printed 'path create path=. name=sub directory=true' 'path create path=. name=sub/leaf.c'
+}
+
+kevent_watch_follows_a_rotated_log() {
+	: >log
+	start --follow --events modify --count 1 log
+	mv log log.1
+	echo >log
+	printed 'path modify path=log'
+}
+
+kevent_watch_takes_a_link_itself() {
+	ln -s nowhere link
+	start --no-dereference --events delete_self link
+	ln -sfn elsewhere link
+	printed 'path delete_self path=link'
+}
+
+kevent_watch_ends_when_its_reader_does() {
+	timeout 120 kevent watch . | true
+}
+
 kevent_watch_refuses_what_it_cannot_watch() {
-	mkfifo fifo
 	fails 1 '^kevent: cannot watch "no\\nfile": No such file' kevent watch $'no\nfile'
-	fails 1 'cannot watch fifo: not a regular file' kevent watch fifo
+	mkdir -m 700 closed
+	fails 1 'cannot watch closed: Permission denied' "${nobody[@]}" kevent watch closed
 	fails 1 'cannot watch process 2147483647: No such process' kevent watch --pid 2147483647
 }
 

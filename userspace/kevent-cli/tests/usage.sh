@@ -33,7 +33,7 @@ usage_options_are_all_in_the_manual_page() {
 	local page command option
 	page=$(<"${BASH_SOURCE[0]%/*}/../../../Documentation/man/kevent.1")
 	for command in watch send list info run; do
-		for option in $(kevent help $command | grep -oP ' --\K[a-z]+' | grep -vx help); do
+		for option in $(kevent help $command | grep -oP ' --\K[a-z-]+' | grep -vx help); do
 			matches "Fl -$option" "$page"
 		done
 	done

@@ -51,6 +51,7 @@
 //! | take events with no system call | [`Builder::ring`] and [`RingMode::Eager`] |
 //! | make changes with no system call | the [`Waiter`]'s own `add`, `modify` and `remove` |
 //! | have the kernel do the reading and writing | [`Waiter::start_recv`], [`Waiter::start_send`] |
+//! | watch trees, and names that come and go | [`paths`] |
 //! | run callbacks | [`dispatch`] |
 //! | `await` events | `EventStream`, with the `tokio` feature |
 //! | fill in records yourself | [`raw`] and [`sys`] |
@@ -94,6 +95,7 @@ pub mod dispatch;
 mod event;
 mod flags;
 mod message;
+pub mod paths;
 mod process;
 mod queue;
 pub mod raw;

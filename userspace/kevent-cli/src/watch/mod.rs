@@ -4,8 +4,10 @@
 mod path;
 mod source;
 
-use std::io::ErrorKind;
-use std::os::fd::{AsFd, BorrowedFd};
+use std::fs::File;
+use std::io::{self, ErrorKind};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::os::unix::fs::FileTypeExt;
 use std::path::PathBuf;
 use std::process::{self, ExitCode};
 use std::time::{Duration, Instant};
@@ -13,7 +15,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use clap::{ArgGroup, value_parser};
 use kevent::raw;
-use kevent::sys::{KEVENT_TIMEOUT_FOREVER, ukevent};
+use kevent::sys::*;
 
 use crate::output::{Format, warn};
 use crate::{device, parse};
@@ -22,12 +24,18 @@ use source::Source;
 /// As timeout(1) has it.
 const TIMED_OUT: u8 = 124;
 
+/// The `user` of the watches that are not of a [`Source`].
+const PATHS: u64 = u64::MAX;
+const READER: u64 = u64::MAX - 1;
+
 #[derive(clap::Args)]
 #[command(group(ArgGroup::new("sources").required(true).multiple(true)))]
 pub struct Args {
     /// A file, or a directory and its entries
     #[arg(value_name = "PATH", group = "sources")]
     paths: Vec<PathBuf>,
+    #[command(flatten)]
+    path_options: path::Args,
     /// Tick with this period, such as 250ms or 1.5
     #[arg(short, long, value_name = "PERIOD", value_parser = parse::period, group = "sources")]
     timer: Vec<Duration>,
@@ -71,7 +79,6 @@ impl Args {
             .chain(distinct(&self.message).map(|code| Source::Message { code, anyone }))
             .chain(distinct(&self.class).map(|class| Source::Class { class, anyone }))
             .chain(distinct(&self.pid).map(Source::Process))
-            .chain(distinct(&self.paths).map(|path| Source::Path(path::Watched::new(path))))
             .chain(distinct(&self.timer).map(Source::Timer))
             .collect()
     }
@@ -95,31 +102,95 @@ fn next_event(queue: BorrowedFd<'_>, deadline: Option<Instant>) -> Result<Option
     }
 }
 
+fn watch_descriptor(
+    queue: BorrowedFd<'_>,
+    fd: BorrowedFd<'_>,
+    event: i32,
+    user: u64,
+) -> io::Result<()> {
+    let (id, event) = (kevent_id::new(fd.as_raw_fd() as u32), event as u32);
+    let mut records = [ukevent {
+        id,
+        type_: KEVENT_POLL,
+        event,
+        user,
+        ..Default::default()
+    }];
+    // SAFETY: this type lends no buffer.
+    unsafe { raw::ctl(queue, KEVENT_CTL_ADD, &mut records) }?;
+    raw::error(&records[0]).map_or(Ok(()), Err)
+}
+
+/// A pipe has an error, and a socket hangs up, once the reader has gone.
+fn watch_reader(queue: BorrowedFd<'_>) -> io::Result<()> {
+    let kind = File::from(io::stdout().as_fd().try_clone_to_owned()?)
+        .metadata()?
+        .file_type();
+    if kind.is_fifo() || kind.is_socket() {
+        watch_descriptor(queue, io::stdout().as_fd(), 0, READER)?;
+    }
+    Ok(())
+}
+
 pub fn main(args: &Args) -> Result<ExitCode> {
     let queue = device::open()?;
     let queue = queue.as_fd();
-    let mut sources = args.sources();
+    let sources = args.sources();
     for (index, source) in sources.iter().enumerate() {
         (source.add(queue, index as u64)).with_context(|| format!("cannot watch {source}"))?;
     }
+    let mut paths = None;
+    if !args.paths.is_empty() {
+        let watcher = &*paths.insert(args.path_options.watch(&args.paths)?);
+        watch_descriptor(queue, watcher.as_fd(), libc::EPOLLIN, PATHS)?;
+    }
+    watch_reader(queue).context("cannot watch standard output")?;
     if args.verbose {
         warn(format_args!("watching as process {}", process::id()));
     }
 
     let deadline = args.timeout.map(|timeout| Instant::now() + timeout);
     let (mut live, mut printed) = (sources.len(), 0);
-    while let Some(event) = next_event(queue, deadline)? {
-        let source = (sources.get_mut(event.user as usize)).context("an event of no watch")?;
-        let records = source.describe(queue, &event);
-        for record in records.with_context(|| format!("cannot go on watching {source}"))? {
+    loop {
+        let change = paths.as_mut().map_or(Ok(None), |paths| paths.try_next());
+        let change = change.context("cannot go on watching the paths")?;
+        let mut records = Vec::from_iter(
+            change
+                .iter()
+                .flat_map(|change| args.path_options.describe(change)),
+        );
+        let is_over = |live| live == 0 && paths.as_ref().is_none_or(|paths| paths.is_finished());
+        // While changes keep coming, the other sources get their turn without a wait.
+        let until = if change.is_some() || is_over(live) {
+            Some(Instant::now())
+        } else {
+            deadline
+        };
+        let is_enough = args
+            .count
+            .is_some_and(|count| printed + records.len() as u64 >= count);
+        match if is_enough {
+            None
+        } else {
+            next_event(queue, until)?
+        } {
+            Some(event) if event.user == READER => return Ok(ExitCode::SUCCESS),
+            Some(event) if event.user != PATHS => {
+                let source = (sources.get(event.user as usize)).context("an event of no watch")?;
+                let record = source.describe(&event);
+                records.push(record.with_context(|| format!("cannot go on watching {source}"))?);
+                live -= usize::from(source.reports_once());
+            }
+            _ => {}
+        }
+        for record in records {
             record.print(args.format, 2)?;
             printed += 1;
             if args.count == Some(printed) {
                 return Ok(ExitCode::SUCCESS);
             }
         }
-        live -= usize::from(source.ends_with(&event));
-        if live == 0 {
+        if is_over(live) {
             return Ok(ExitCode::SUCCESS);
         }
         if deadline.is_some_and(|deadline| Instant::now() >= deadline) {

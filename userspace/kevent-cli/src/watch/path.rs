@@ -1,158 +1,106 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
-//! A watched file or directory, and the names in its log.
+//! The watched paths, their options, and the lines for their changes.
 
-use std::ffi::OsStr;
-use std::fs::File;
-use std::os::fd::BorrowedFd;
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::OpenOptionsExt;
+use std::collections::BTreeSet;
 use std::path::PathBuf;
-use std::{fmt, io, mem};
 
-use kevent::raw;
-use kevent::sys::*;
+use anyhow::{Context, Result};
+use globset::{Glob, GlobMatcher};
+use kevent::InodeEvents;
+use kevent::paths::{Change, Options, Watcher};
 
 use super::source::line;
-use crate::names::{self, Table};
-use crate::output::{Record, quote};
+use crate::output::{Record, quote, warn};
 
-/// The events that end a watch.
-pub const LAST: u32 = KEVENT_INODE_DELETE_SELF | KEVENT_INODE_UNMOUNT;
-/// The events that a directory can have for itself, and not for an entry.
-const OWN: u32 = LAST | KEVENT_INODE_MOVE_SELF | KEVENT_INODE_ATTRIB;
-pub const WANTED: u32 = KEVENT_INODE_CREATE
-    | KEVENT_INODE_REMOVE
-    | KEVENT_INODE_MODIFY
-    | KEVENT_INODE_ATTRIB
-    | KEVENT_INODE_CLOSE_WRITE
-    | KEVENT_INODE_MOVED_FROM
-    | KEVENT_INODE_MOVED_TO
-    | KEVENT_INODE_MOVE_SELF
-    | KEVENT_INODE_DELETE_SELF;
-
-const EVENTS: Table = &[
-    (KEVENT_INODE_CREATE, "create"),
-    (KEVENT_INODE_REMOVE, "remove"),
-    (KEVENT_INODE_MODIFY, "modify"),
-    (KEVENT_INODE_ATTRIB, "attrib"),
-    (KEVENT_INODE_CLOSE_WRITE, "close_write"),
-    (KEVENT_INODE_MOVED_FROM, "moved_from"),
-    (KEVENT_INODE_MOVED_TO, "moved_to"),
-    (KEVENT_INODE_MOVE_SELF, "move_self"),
-    (KEVENT_INODE_DELETE_SELF, "delete_self"),
-    (KEVENT_INODE_UNMOUNT, "unmount"),
-    (KEVENT_INODE_OVERFLOW, "overflow"),
-];
-
-/// A `struct kevent_name`.
-struct Entry<'a> {
-    event: u32,
-    cookie: u32,
-    name: &'a OsStr,
+#[derive(clap::Args)]
+#[group(skip)]
+pub struct Args {
+    /// Watch the directories below each PATH too
+    #[arg(short, long)]
+    recursive: bool,
+    /// Watch whatever has the name PATH, now or later
+    #[arg(short, long)]
+    follow: bool,
+    /// Watch a symbolic link itself
+    #[arg(short = 'P', long)]
+    no_dereference: bool,
+    /// Print only these events of paths, such as create,close_write,open
+    #[arg(short, long, value_name = "LIST", value_delimiter = ',', value_parser = event)]
+    events: Vec<InodeEvents>,
+    /// Print only entries that match this pattern
+    #[arg(long, value_name = "GLOB", value_parser = pattern)]
+    include: Vec<GlobMatcher>,
+    /// Leave out entries that match this pattern, and all below them
+    #[arg(long, value_name = "GLOB", value_parser = pattern)]
+    exclude: Vec<GlobMatcher>,
 }
 
-/// Takes the first entry off the front of `log`.
-fn next_entry<'a>(log: &mut &'a [u8]) -> Option<Entry<'a>> {
-    let (event, rest) = log.split_first_chunk()?;
-    let (cookie, rest) = rest.split_first_chunk()?;
-    let (size, rest) = rest.split_first_chunk()?;
-    let (len, rest) = rest.split_first_chunk()?;
-    let entry = Entry {
-        event: u32::from_ne_bytes(*event),
-        cookie: u32::from_ne_bytes(*cookie),
-        name: OsStr::from_bytes(rest.get(..u16::from_ne_bytes(*len).into())?),
-    };
-    *log = log.get(u16::from_ne_bytes(*size).into()..)?;
-    Some(entry)
+fn event(name: &str) -> Result<InodeEvents, &'static str> {
+    InodeEvents::from_name(&name.to_uppercase()).ok_or("no such event")
 }
 
-pub struct Watched {
-    path: PathBuf,
-    /// The bits of the entries that were read after the last event. The log runs
-    /// ahead of the events, so the next one may stand for some of those.
-    explained: u32,
+fn pattern(text: &str) -> Result<GlobMatcher, globset::Error> {
+    Ok(Glob::new(text)?.compile_matcher())
 }
 
-impl fmt::Display for Watched {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&quote(&self.path))
-    }
-}
-
-impl Watched {
-    pub fn new(path: PathBuf) -> Self {
-        Self { path, explained: 0 }
-    }
-
-    pub fn open(&self) -> io::Result<File> {
-        // Merely opening a device can have effects.
-        let metadata = self.path.metadata()?;
-        if !metadata.is_file() && !metadata.is_dir() {
-            return Err(io::Error::other("not a regular file or a directory"));
+impl Args {
+    pub fn watch(&self, paths: &[PathBuf]) -> Result<Watcher> {
+        let mut options = Options::new()
+            .recursive(self.recursive)
+            .follow(self.follow)
+            .dereference(!self.no_dereference);
+        if !self.events.is_empty() {
+            options = options.events(self.events.iter().copied().collect());
         }
-        let flags = libc::O_NONBLOCK | libc::O_NOCTTY;
-        File::options()
-            .read(true)
-            .custom_flags(flags)
-            .open(&self.path)
+        let (mut watcher, mut seen) = (Watcher::new()?, BTreeSet::new());
+        for path in paths.iter().filter(|path| seen.insert(*path)) {
+            (watcher.add(path, options))
+                .with_context(|| format!("cannot watch {}", quote(path)))?;
+        }
+        Ok(watcher)
     }
 
-    pub fn describe(&mut self, queue: BorrowedFd<'_>, event: &ukevent) -> io::Result<Vec<Record>> {
-        let mut records = Vec::new();
-        let own = match self.read_log(queue, event, &mut records) {
-            Ok(logged) => event.event & OWN & !logged & !mem::replace(&mut self.explained, logged),
-            // A file has no log, and neither has a watch that is gone.
-            Err(error) if matches!(error.raw_os_error(), Some(libc::ENOTDIR | libc::ENOENT)) => {
-                event.event
-            }
-            Err(error) => return Err(error),
+    /// One line for each event that is to be shown.
+    pub fn describe(&self, change: &Change) -> Vec<Record> {
+        let matches = |patterns: &[GlobMatcher], name: &std::path::Path| {
+            let last = name.file_name();
+            last.is_some_and(|last| {
+                patterns
+                    .iter()
+                    .any(|glob| glob.is_match(name) || glob.is_match(last))
+            })
         };
-        records.extend(self.lines(own));
-        Ok(records)
-    }
-
-    /// One line for each bit.
-    fn lines(&self, bits: u32) -> impl Iterator<Item = Record> {
-        let events = names::bits(EVENTS, bits).into_iter();
-        events.map(|event| line("path", &event).name("path", &self.path))
-    }
-
-    /// Adds lines for the directory's logged entries, and returns their bits.
-    fn read_log(
-        &self,
-        queue: BorrowedFd<'_>,
-        event: &ukevent,
-        records: &mut Vec<Record>,
-    ) -> io::Result<u32> {
-        let mut buffer = [0; 32 << 10];
-        let mut logged = 0;
-        loop {
-            let (size, flags) = raw::names(queue, event.id, event.user, &mut buffer)?;
-            let mut log = &buffer[..size];
-            while let Some(entry) = next_entry(&mut log) {
-                let bits = entry.event & !KEVENT_INODE_ISDIR;
-                logged |= bits;
-                records.extend(self.lines(bits).map(|line| entry.describe(line)));
-            }
-            if flags & KEVENT_NAMES_OVERFLOW != 0 {
-                records.extend(self.lines(KEVENT_INODE_OVERFLOW));
-            }
-            if flags & KEVENT_NAMES_MORE == 0 {
-                return Ok(logged);
-            }
+        let is_entry = !change.name.as_os_str().is_empty();
+        if change
+            .name
+            .ancestors()
+            .any(|name| matches(&self.exclude, name))
+        {
+            return Vec::new();
         }
-    }
-}
-
-impl Entry<'_> {
-    fn describe(&self, line: Record) -> Record {
-        let mut line = line.name("name", self.name);
-        if self.event & KEVENT_INODE_ISDIR != 0 {
-            line = line.value("directory", true);
+        if let Some(error) = &change.error {
+            warn(format_args!(
+                "cannot watch {}: {error}",
+                quote(change.path())
+            ));
         }
-        if self.cookie != 0 {
-            line = line.value("cookie", self.cookie);
+        let is_chosen = self.include.is_empty() || matches(&self.include, &change.name);
+        if is_entry && !is_chosen && change.events != InodeEvents::OVERFLOW {
+            return Vec::new();
         }
-        line
+        let describe = |(event, _): (&str, _)| {
+            let mut line = line("path", &event.to_lowercase()).name("path", &change.root);
+            if is_entry {
+                line = line.name("name", &change.name);
+            }
+            if is_entry && change.is_dir {
+                line = line.value("directory", true);
+            }
+            if change.cookie != 0 {
+                line = line.value("cookie", change.cookie);
+            }
+            line
+        };
+        change.events.iter_names().map(describe).collect()
     }
 }

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 //! For each thing that can be watched: its watch, and the lines for its events.
 
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::fd::BorrowedFd;
 use std::os::unix::process::ExitStatusExt;
 use std::process::ExitStatus;
 use std::time::Duration;
@@ -10,12 +10,10 @@ use std::{fmt, io, mem, ptr};
 use kevent::raw;
 use kevent::sys::*;
 
-use super::path;
 use crate::names;
 use crate::output::Record;
 
 pub enum Source {
-    Path(path::Watched),
     Timer(Duration),
     Process(i32),
     Signal(u32),
@@ -26,7 +24,6 @@ pub enum Source {
 impl fmt::Display for Source {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Path(path) => path.fmt(f),
             Self::Timer(period) => write!(f, "a timer of {period:?}"),
             Self::Process(pid) => write!(f, "process {pid}"),
             Self::Signal(signal) => f.write_str(&names::signal(*signal)),
@@ -66,13 +63,7 @@ impl Source {
             let flags = flags | if anyone { KEVENT_REQ_MESSAGE_ANYONE } else { 0 };
             watch(KEVENT_MESSAGE, code, KEVENT_MESSAGE_RECEIVED, flags)
         };
-        // It closes on return, or it would put off the news of the file's deletion.
-        let file;
         let mut records = [match *self {
-            Self::Path(ref path) => {
-                file = path.open()?;
-                watch(KEVENT_INODE, file.as_raw_fd() as u32, path::WANTED, 0)
-            }
             Self::Timer(period) => ukevent {
                 ext: [period.as_nanos() as u64; 2],
                 ..watch(KEVENT_TIMER, 0, KEVENT_TIMER_FIRED, 0)
@@ -99,14 +90,13 @@ impl Source {
         raw::error(&records[0]).map_or(Ok(()), Err)
     }
 
-    pub fn describe(&mut self, queue: BorrowedFd<'_>, event: &ukevent) -> io::Result<Vec<Record>> {
+    pub fn describe(&self, event: &ukevent) -> io::Result<Record> {
         if let Some(error) = raw::error(event) {
             return Err(error);
         }
         let [first, second] = event.ret_data;
         let sender = |record: Record| record.value("pid", first).value("uid", second);
-        Ok(vec![match self {
-            Self::Path(path) => return path.describe(queue, event),
+        Ok(match self {
             Self::Timer(period) => line("timer", "fired")
                 .value("period", period.as_secs_f64())
                 .value("expirations", second),
@@ -127,15 +117,11 @@ impl Source {
                     .value("word0", event.ext[0])
                     .value("word1", event.ext[1])
             }
-        }])
+        })
     }
 
-    /// Whether the watch is gone after this event.
-    pub fn ends_with(&self, event: &ukevent) -> bool {
-        match self {
-            Self::Path(_) => event.event & path::LAST != 0,
-            Self::Process(_) => true,
-            _ => false,
-        }
+    /// Whether the watch is gone after an event.
+    pub fn reports_once(&self) -> bool {
+        matches!(self, Self::Process(_))
     }
 }

@@ -311,6 +311,16 @@ pub fn names(lane: &mut Lane<'_>, dice: &mut Dice) {
 
 pub fn drain_names(lane: &mut Lane<'_>, watch: &Watch, dice: &mut Dice) {
     let size = dice.pick(&[0, 12, 16, 40, 268, 4096, 20_000, u32::MAX]);
+    if watch.record.req_flags & KEVENT_REQ_INODE_JOURNAL != 0 && !dice.one_in(8) {
+        let args = kevent_journal_args {
+            buf: lane.arena.room(size.min(20_000) as usize, dice),
+            size,
+            flags: dice.reserved() as u32,
+            ..Default::default()
+        };
+        ioctl(lane, watch.queue, KEVENT_IOC_JOURNAL, args, dice);
+        return;
+    }
     let args = kevent_names_args {
         id: watch.record.id,
         user: watch.record.user,

@@ -158,7 +158,12 @@ fn choose_settings(lane: &Lane<'_>, record: &mut ukevent, dice: &mut Dice) {
                 | now_and_then(KEVENT_REQ_TIMER_REALTIME, 5)
                 | now_and_then(KEVENT_REQ_TIMER_REALTIME | KEVENT_REQ_TIMER_CLOCK_SET, 3)
         }
-        KEVENT_INODE => now_and_then(KEVENT_REQ_INODE_NO_NAMES, 5),
+        KEVENT_INODE => {
+            now_and_then(KEVENT_REQ_INODE_NO_NAMES, 8)
+                | now_and_then(KEVENT_REQ_INODE_JOURNAL, 2)
+                | now_and_then(KEVENT_REQ_INODE_NO_UNLINKED, 4)
+                | now_and_then(KEVENT_REQ_NO_REPLACE, 6)
+        }
         KEVENT_MESSAGE => {
             now_and_then(KEVENT_REQ_MESSAGE_CLASS, 3)
                 | now_and_then(KEVENT_REQ_MESSAGE_THREAD, 4)
@@ -194,6 +199,7 @@ fn wanted_bits(type_: u32, dice: &mut Dice) -> u32 {
             KEVENT_INODE_ATTRIB,
             KEVENT_INODE_MOVED_FROM | KEVENT_INODE_MOVED_TO,
             KEVENT_INODE_CLOSE_WRITE,
+            KEVENT_INODE_OPEN | KEVENT_INODE_ACCESS | KEVENT_INODE_CLOSE_NOWRITE,
             KEVENT_INODE_MOVE_SELF,
             KEVENT_INODE_DELETE_SELF,
         ]),

@@ -8,6 +8,7 @@ mod cost;
 mod dispatcher;
 mod examples;
 mod open;
+mod paths;
 mod provider;
 mod removal;
 mod sharing;
