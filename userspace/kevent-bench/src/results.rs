@@ -20,6 +20,9 @@ pub struct Results {
     pub rows: BTreeMap<String, Figures>,
     /// Kernel memory for each socket watch.
     pub watch_bytes: PerApi<f64>,
+    /// The same for an idle directory, with inotify in the place of epoll.
+    #[serde(default)]
+    pub directory_bytes: PerApi<f64>,
     /// Timers that were armed together, and then each reported once.
     pub timers_fired: Option<u64>,
     /// Events a second, by the number of producers and of consumers.

@@ -6,7 +6,7 @@ use anyhow::Result;
 use crate::api::Trigger::{Edge, Level, Rearm};
 use crate::api::{EagerQueue, Epoll, PerApi, Queue, Uring};
 use crate::workload::{
-    Workload, churn, echo, empty, events, open, pingpong, pipe, post, redis, timer,
+    Workload, churn, echo, empty, events, files, open, pingpong, pipe, post, redis, timer,
 };
 
 pub type Setup = fn() -> Result<Box<dyn Workload>>;
@@ -221,6 +221,20 @@ pub const ROWS: &[Row] = &[
         target: Target::Bare(1.00),
         bare: Some(Bare::Pipe),
         setup: with_epoll(pipe::beside_watch::<Queue>, pipe::beside_watch::<Epoll>),
+    },
+    Row {
+        key: "file_change",
+        title: "write + report, beside inotify",
+        target: Target::Peer(1.00),
+        bare: None,
+        setup: with_epoll(files::change::<true>, files::change::<false>),
+    },
+    Row {
+        key: "file_add",
+        title: "watch 1 of 20,000 paths, beside inotify",
+        target: Target::Peer(1.00),
+        bare: None,
+        setup: with_epoll(files::add::<true>, files::add::<false>),
     },
     Row {
         key: "timer_reset",

@@ -13,6 +13,8 @@ use crate::workload::Workload;
 
 /// The rounds that touch every socket and fill the allocators' caches.
 const WARM_UP: usize = 32;
+/// What is enough, if rounds are long.
+const WARM_UP_OPERATIONS: usize = 40_000;
 const TRIALS: usize = 21;
 const TRIAL: Duration = Duration::from_millis(50);
 /// Long enough to take in its share of ticks and of deferred frees.
@@ -39,7 +41,14 @@ pub fn counts_instructions() -> bool {
 }
 
 fn warm_up(workload: &mut dyn Workload) -> Result<()> {
-    (0..WARM_UP).try_for_each(|_| workload.round().map(drop))
+    let mut operations = 0;
+    for _ in 0..WARM_UP {
+        operations += workload.round()?;
+        if operations >= WARM_UP_OPERATIONS {
+            break;
+        }
+    }
+    Ok(())
 }
 
 /// The mean nanoseconds of an operation over at least `length`, and how many there were.

@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
-//! Kernel memory for each socket watch, as the fall in the machine's free pages.
+//! Kernel memory for each watch, as the fall in the machine's free pages.
 
 use std::fs;
 
@@ -8,6 +8,7 @@ use anyhow::Result;
 use super::count::Counter;
 use crate::api::{Trigger, Watcher};
 use crate::os;
+use crate::workload::files;
 
 const WATCHES: usize = 100_000;
 
@@ -36,4 +37,13 @@ pub fn of<W: Watcher>(counter: &Counter) -> Result<f64> {
     watcher.add(&sockets)?;
     counter.settle();
     Ok((before - free_bytes()?) / WATCHES as f64)
+}
+
+pub fn of_directories<const KEVENT: bool>(counter: &Counter) -> Result<f64> {
+    let paths = files::directories(files::MANY)?;
+    (0..8).for_each(|_| counter.settle());
+    let before = free_bytes()?;
+    let _watcher = files::watch::<KEVENT>(&paths)?;
+    counter.settle();
+    Ok((before - free_bytes()?) / paths.len() as f64)
 }

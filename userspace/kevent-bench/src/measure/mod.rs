@@ -27,6 +27,7 @@ use crate::results::Results;
 use crate::rows::{Bare, ROWS, Row};
 
 const MEMORY: &str = "memory";
+const FILE_MEMORY: &str = "file_memory";
 const MILLION: &str = "million";
 const THREADS: &str = "threads";
 const THREADS_AT_MOST: usize = 4;
@@ -34,7 +35,7 @@ const THREADS_AT_MOST: usize = 4;
 /// The name of everything that can be measured.
 pub fn keys() -> impl Iterator<Item = &'static str> {
     let rows = ROWS.iter().map(|row| row.key);
-    rows.chain([MEMORY, MILLION, THREADS])
+    rows.chain([MEMORY, FILE_MEMORY, MILLION, THREADS])
 }
 
 pub struct Run {
@@ -112,6 +113,16 @@ impl Run {
             ];
             for (api, meter) in Api::ALL.into_iter().zip(meters) {
                 self.results.watch_bytes[api] = self.attempt(MEMORY, api.name(), || meter(counter));
+            }
+        }
+        if self.wants(FILE_MEMORY) {
+            let meters = [
+                memory::of_directories::<true>,
+                memory::of_directories::<false>,
+            ];
+            for (api, meter) in Api::ALL.into_iter().zip(meters) {
+                self.results.directory_bytes[api] =
+                    self.attempt(FILE_MEMORY, api.name(), || meter(counter));
             }
         }
         if self.wants(MILLION) {

@@ -156,6 +156,17 @@ fn size(results: &Results) -> Table {
     ];
     let bytes = each(&results.watch_bytes, whole);
     table.row("Bytes per socket watch", bytes.into_iter().chain(rest));
+    if let Some(judged) = results.directory_bytes[Api::Kevent] {
+        let rest = [
+            Some("under 512".into()),
+            Some(verdict(judged.round() < 512.0)),
+        ];
+        let bytes = each(&results.directory_bytes, whole);
+        table.row(
+            "Bytes per idle directory, beside inotify",
+            bytes.into_iter().chain(rest),
+        );
+    }
     let timers = results.timers_fired.map(|timers| whole(timers as f64));
     table.row(
         "Timers armed at once, each fired once",

@@ -5,6 +5,7 @@ pub mod churn;
 pub mod echo;
 pub mod empty;
 pub mod events;
+pub mod files;
 pub mod open;
 pub mod pingpong;
 pub mod pipe;

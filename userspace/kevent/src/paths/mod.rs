@@ -106,7 +106,8 @@ pub struct Change {
     pub events: InodeEvents,
     /// Whether it is a directory.
     pub is_dir: bool,
-    /// Equal in the two halves of a rename, and otherwise 0.
+    /// Equal in the two halves of a rename, and otherwise 0. It is 0 too where a directory arrives
+    /// in a tree with its contents unknown. They follow, as created.
     pub cookie: u32,
     /// Why this place cannot be watched. Then `events` is empty, and the rest goes on.
     pub error: Option<io::Error>,

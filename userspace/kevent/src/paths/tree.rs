@@ -280,7 +280,10 @@ impl Watcher {
         if let Some(moved) = node.and_then(|node| self.nodes.get_mut(&node)) {
             moved.parent = Some(place);
         }
-        self.pass_on(entry);
+        // A directory that brings no watches is listed anew, so nobody may carry its contents over.
+        let is_new = entry.is_dir && node.is_none();
+        let cookie = if is_new { 0 } else { entry.cookie };
+        self.tell(entry.key, &entry.name, entry.events, entry.is_dir, cookie);
     }
 
     pub(super) fn doubt_directories(&mut self) {
