@@ -276,7 +276,7 @@ TEST_F(journal, a_path_must_be_readable)
 
 TEST_F(journal, every_kind_of_inode_is_accepted)
 {
-	const char *names[] = { "fifo", "socket", "link" };
+	static const char * const names[] = { "fifo", "socket", "link" };
 	struct pair pipe = pipe_pair();
 
 	must(mkfifo("fifo", 0600));

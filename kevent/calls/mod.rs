@@ -15,11 +15,7 @@ use crate::{
     queue::{Changes, Queue, RingMode, MAX_DEPTH},
     ring::{Ring, MAX_SLOTS},
     source::{handle, inode, message},
-    sys::{
-        file::File,
-        param, task,
-        user::UserAddr,
-    },
+    sys::{file::File, param, task, user::UserAddr},
 };
 use core::mem::offset_of;
 use kernel::{bindings, fs::file::FileDescriptorReservation, prelude::*, sync::ArcBorrow};

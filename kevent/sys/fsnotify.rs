@@ -157,7 +157,8 @@ impl<T: Observer> Mark<T> {
             observer <- T::new(),
         });
         // SAFETY: `OPERATIONS` expect an owner of this type, which is there before any is called.
-        let owner = unsafe { c::kevent_mark_new(T::SCOPE, Self::OPERATIONS, size_of::<Owner<T>>()) };
+        let owner =
+            unsafe { c::kevent_mark_new(T::SCOPE, Self::OPERATIONS, size_of::<Owner<T>>()) };
         let owner = NonNull::new(owner).ok_or(ENOMEM)?.cast();
         // SAFETY: The place has the size and the alignment, and stays until `on_drop` has run.
         unsafe { pin_init::raw_init(owner.as_ptr(), init) };

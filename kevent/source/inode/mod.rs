@@ -207,7 +207,8 @@ impl Watcher {
         if changed & READS != 0 {
             self.binding().roster().with(|watches| {
                 let wanted = watches.row(Row::Main).map(|node| node.watch().event());
-                self.binding().set_reads(wanted.fold(0, |all, bits| all | bits));
+                self.binding()
+                    .set_reads(wanted.fold(0, |all, bits| all | bits));
             });
         }
     }

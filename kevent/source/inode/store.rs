@@ -211,12 +211,17 @@ impl Store {
 
     /// The table shows that there is no other reader.
     pub(super) fn read_log(&self, _table: &Table, book: &Book, reader: &Reader) -> Result<usize> {
-        let Book::Log { spool: slot, gap, .. } = book else {
+        let Book::Log {
+            spool: slot, gap, ..
+        } = book
+        else {
             return Err(ENOTDIR);
         };
         let books = self.books.lock();
         let (mut spool, had_gap) = (slot.replace(None), gap.get(&books));
-        let mut loan = spool.as_mut().map_or_else(Loan::default, |spool| spool.lend(reader));
+        let mut loan = spool
+            .as_mut()
+            .map_or_else(Loan::default, |spool| spool.lend(reader));
         slot.replace(spool);
         drop(books);
 
@@ -242,7 +247,11 @@ static_assert!(offset_of!(kevent_journal_entry, len) == 16 + offset_of!(kevent_n
 /// An entry whose header has the fields of a `kevent_name` from `start` on.
 #[inline(always)]
 fn entry<const HEADER: usize>(
-    Change { event, cookie, name }: Change<'_>,
+    Change {
+        event,
+        cookie,
+        name,
+    }: Change<'_>,
     start: usize,
     alignment: usize,
 ) -> Result<Entry<'_, HEADER>, Refusal> {

@@ -9,7 +9,7 @@ use crate::sys::{
     fsnotify::{Event, Mark, Observer},
 };
 use core::{mem::ManuallyDrop, ptr::NonNull};
-use kernel::{prelude::*};
+use kernel::prelude::*;
 
 /// An entry among the byte-range locks of a file's inode, which is yet to be set.
 ///

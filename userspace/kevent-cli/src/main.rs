@@ -21,7 +21,7 @@ use clap::{CommandFactory, Parser};
 #[command(name = "kevent", version)]
 enum Command {
     /// Print events of paths, timers, processes, signals and messages
-    Watch(watch::Args),
+    Watch(Box<watch::Args>),
     /// Send a message to a process or thread
     Send(send::Args),
     /// Show the machine's queues and their watches

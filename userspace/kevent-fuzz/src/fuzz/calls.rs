@@ -309,13 +309,39 @@ pub fn names(lane: &mut Lane<'_>, dice: &mut Dice) {
     }
 }
 
+/// Adds by path, from one of the program's own files.
+pub fn add_paths(lane: &mut Lane<'_>, dice: &mut Dice) {
+    let Some(watch) = lane.world.watch_of_type(KEVENT_INODE) else {
+        return;
+    };
+    let users = (0..=dice.below(4)).map(|user| user as u64);
+    let records = Vec::from_iter(users.map(|user| ukevent {
+        user,
+        ..watch.record
+    }));
+    let mut paths = Vec::new();
+    for _ in &records {
+        let path = dice.pick(&[c".", c"./", c"", c"missing"]);
+        paths.push(lane.arena.put(path.to_bytes_with_nul(), dice));
+    }
+    let args = kevent_paths_args {
+        num: count(&records, dice),
+        flags: dice.flags(&[KEVENT_PATH_NOFOLLOW, KEVENT_PATH_DIRECTORY]),
+        events: lane.arena.put(&records, dice),
+        paths: lane.arena.put(&paths, dice),
+        dirfd: lane.world.files.pick(files::INODES, dice),
+        reserved: [dice.reserved(), 0, 0, 0, 0],
+    };
+    ioctl(lane, watch.queue, KEVENT_IOC_ADD_PATHS, args, dice);
+}
+
 pub fn drain_names(lane: &mut Lane<'_>, watch: &Watch, dice: &mut Dice) {
     let size = dice.pick(&[0, 12, 16, 40, 268, 4096, 20_000, u32::MAX]);
     if watch.record.req_flags & KEVENT_REQ_INODE_JOURNAL != 0 && !dice.one_in(8) {
         let args = kevent_journal_args {
             buf: lane.arena.room(size.min(20_000) as usize, dice),
             size,
-            flags: dice.reserved() as u32,
+            flags: dice.reserved(),
             ..Default::default()
         };
         ioctl(lane, watch.queue, KEVENT_IOC_JOURNAL, args, dice);

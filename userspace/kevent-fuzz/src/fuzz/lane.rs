@@ -44,6 +44,7 @@ const ACTIONS: &[(usize, Action)] = &[
     (3, calls::clone),
     (4, calls::handle),
     (4, calls::names),
+    (2, calls::add_paths),
     (3, calls::send),
     (1, calls::info),
     (2, calls::fdinfo),
