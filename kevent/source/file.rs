@@ -25,7 +25,7 @@ use core::{
     cmp::Ordering::{Equal, Greater, Less},
     sync::atomic::{AtomicU32, Ordering::SeqCst},
 };
-use kernel::{alloc::Flags, bindings, prelude::*};
+use kernel::{bindings, prelude::*};
 
 pub(crate) const CHANGES: u32 = KEVENT_FILE_UNLINKED
     | KEVENT_FILE_WRITTEN
@@ -97,7 +97,6 @@ impl Observer for Listener {
         | fs::CREATE_OR_DELETE
         | fs::MOVE_SELF
         | fs::RENAME;
-    const MEMORY: Flags = GFP_KERNEL_ACCOUNT;
 
     fn new() -> impl PinInit<Self> {
         pin_init!(Self { watches <- Roster::new(0, class!(c"kevent.file")) })
@@ -157,7 +156,7 @@ fn add(request: &Request<'_>, file: &File) -> Result<Added> {
 
 fn install(request: &Request<'_>, file: &File, gathered: u32) -> Result<Added> {
     let is_directory = file.format() == bindings::S_IFDIR;
-    let seat = |file: &File| Mark::on(file).map(|mark| Member::new(Seat(mark)));
+    let seat = |file: &File| Mark::on(file.path()).map(|mark| Member::new(Seat(mark)));
     let seats = match is_directory {
         true => (seat(file)?, file.with_parent(seat)?),
         false => (seat(file)?, seat(file)?),

@@ -53,6 +53,7 @@
 //! | switch a watch off and on | [`Queue::pause`], [`Queue::resume`], [`Queue::rearm`] |
 //! | stop every worker | [`Queue::shutdown`] |
 //! | have the kernel do the reading and writing | [`Waiter::start_recv`], [`Waiter::start_send`] |
+//! | watch trees, and names that come and go | [`paths`] |
 //! | run callbacks | [`dispatch`] |
 //! | `await` events | `EventStream`, with the `tokio` feature |
 //! | fill in records yourself | [`raw`] and [`sys`] |
@@ -104,6 +105,7 @@ pub mod dispatch;
 mod event;
 mod flags;
 mod message;
+pub mod paths;
 mod process;
 mod queue;
 pub mod raw;

@@ -79,10 +79,8 @@ fn cause(change: &ukevent, errno: i32) -> Option<String> {
                  `Watch::inode` reports its changes"
             )
         }
-        (libc::EINVAL, KEVENT_INODE)
-            if adding && !matches!(file_type(number)?, libc::S_IFREG | libc::S_IFDIR) =>
-        {
-            format!("descriptor {number} is neither a regular file nor a directory")
+        (libc::EACCES, KEVENT_INODE) => {
+            format!("no permission to read descriptor {number}'s inode")
         }
         (libc::EBADF, KEVENT_INODE) => format!("descriptor {number} is not open for reading"),
         (libc::EEXIST, KEVENT_MESSAGE) if has(KEVENT_REQ_MESSAGE_CLASS) => format!(

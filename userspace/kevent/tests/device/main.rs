@@ -15,6 +15,7 @@ mod examples;
 mod filters;
 mod identity;
 mod open;
+mod paths;
 mod provider;
 mod removal;
 mod serving;
