@@ -51,7 +51,7 @@ TEST(a_socket_gets_one_buffer_in_a_call)
 	for (int kind = 0; kind < SOCKET_KINDS; kind++) {
 		struct pool pool = full_pool(8, 2);
 		struct pair pair = pooled(&pool, socket_kinds[kind](), 0);
-		const char *parts[] = { "ab", "cd", "e" };
+		static const char * const parts[] = { "ab", "cd", "e" };
 		struct ukevent events[8];
 
 		for (int i = 0; i < 3; i++)
