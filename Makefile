@@ -1,7 +1,16 @@
 # SPDX-License-Identifier: GPL-2.0
 # The targets that people type. The module's own build rules are in Kbuild.
 
-KERNEL ?= stock
+# KDIR, SERIES, ARCH and KERNEL choose the kernel of a guest.
+ifneq ($(and $(KDIR),$(KERNEL),$(filter run vm test check,$(MAKECMDGOALS))),)
+$(error give KDIR or KERNEL, not both)
+endif
+chosen := $(if $(KDIR),own,$(or $(KERNEL),$(if $(SERIES)$(filter arm64 aarch64,$(ARCH)),stock)))
+kernel := $(or $(chosen),stock)
+run vm test check: export KEVENT_KDIR := $(KDIR)
+run vm test check: export KEVENT_SERIES := $(SERIES)
+run vm test check: export KEVENT_ARCH := $(ARCH)
+
 KDIR ?= /lib/modules/$(shell uname -r)/build
 
 # CMD goes to the guest's shell exactly as typed.
@@ -9,7 +18,7 @@ unexport CMD
 vm: export KEVENT_CMD := $(value CMD)
 MAKEOVERRIDES := $(filter-out CMD=%,$(MAKEOVERRIDES))
 
-.PHONY: modules help run vm test lint bench fuzz install deb test-deb test-kqueue clean
+.PHONY: modules help run vm test check test-ports lint bench fuzz install deb test-deb test-kqueue clean
 
 modules: ## build kevent.ko for the kernel in KDIR (the default target)
 	@test -d '$(KDIR)' || { echo 'kevent: no kernel build directory $(KDIR);' \
@@ -19,20 +28,29 @@ modules: ## build kevent.ko for the kernel in KDIR (the default target)
 	$(MAKE) -C '$(KDIR)' M='$(CURDIR)' modules
 
 help: ## list these targets
-	@sed -n 's/^\([a-z-]*\):.* ## /\1\t/p' Makefile | expand -t 10
+	@sed -n 's/^\([a-z-]*\):.* ## /\1\t/p' Makefile | expand -t 13
+	@echo
+	@echo 'run, vm, test and check take KDIR=dir, SERIES=7.2, ARCH=arm64 and'
+	@echo 'KERNEL=stock|rt|lean|debug|rt-debug.'
 
-run: ## boot Debian's kernel in QEMU and run the demo
-	@scripts/module stock
+run: ## boot a kernel in QEMU, by default Debian's, and run the demo
+	@scripts/module '$(kernel)'
 	@scripts/cargo build --locked --release -p kevent --example demo
-	@scripts/vm --strict --timeout 300 '$$KEVENT_BUILD/target/release/examples/demo'
+	@scripts/vm --kernel '$(kernel)' --strict --timeout 300 '$$KEVENT_BUILD/target/release/examples/demo'
 
-vm: ## run CMD='...', or a shell, in a guest [KERNEL=stock|debug|lean]
-	@scripts/module '$(KERNEL)'
+vm: ## run CMD='...', or a shell, in a guest
+	@scripts/module '$(kernel)'
 	@scripts/cargo build --quiet --locked --release -p kevent-cli -p kevent-preload
-	@scripts/vm --kernel '$(KERNEL)' "$$KEVENT_CMD"
+	@scripts/vm --kernel '$(kernel)' "$$KEVENT_CMD"
 
 test: ## run the linters and every test, on the stock and the debug kernel
-	@scripts/test
+	@scripts/test $(chosen)
+
+check: ## the same on the stock kernel alone, which builds no kernel
+	@scripts/test '$(kernel)'
+
+test-ports: ## run the selftests on the other kernels of install.rst [PORTS='rt arm64']
+	@scripts/test-ports $(PORTS)
 
 lint: ## run the linters alone
 	@scripts/lint

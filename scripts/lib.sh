@@ -59,15 +59,20 @@ as_root() {
 	fi
 }
 
-# enter ROOT USER COMMAND...: chroot, with the checkout and cache at their own paths.
+# The host's directories that show in a chroot, at their own paths.
+visible=("$top" "$cache")
+
+# enter ROOT USER COMMAND...
 enter() {
 	local root=$1 user=$2 launch=(as_root unshare --mount)
 	shift 2
-	if ((EUID)) && [[ $user != 0:0 ]] && unshare --map-root-user --mount true 2>/dev/null; then
+	# Only root can make a mount point that is missing.
+	if ((EUID)) && [[ $user != 0:0 ]] && ls -d "${visible[@]/#/$root}" >/dev/null 2>&1 &&
+		unshare --map-root-user --mount true 2>/dev/null; then
 		launch=(unshare --map-root-user --mount)
 		user=
 	fi
-	"${launch[@]}" "$top/scripts/enter" "$root" "$user" "$top" "$cache" "$PWD" "$@"
+	"${launch[@]}" "$top/scripts/enter" "$root" "$user" "$PWD" "${visible[@]}" -- "$@"
 }
 
 in_sysroot() { enter "$sysroot" "$(id -u):$(id -g)" "$@"; }
@@ -91,26 +96,5 @@ bootstrap() {
 	echo force-unsafe-io | as_root tee "$root/etc/dpkg/dpkg.cfg.d/unsafe-io"
 }
 
-# The directory of the kernel version in use; scripts/kernel makes it.
-linux() { readlink -e "$cache/linux"; }
-
-# kernel_dir stock|debug|lean: the build directory, keyed by version and config.
-kernel_dir() {
-	local configs=("$top/scripts/config/base.config")
-	case $1 in
-	stock) echo "$(linux)/stock"; return ;;
-	debug) configs+=("$top/scripts/config/debug.config") ;;
-	lean) ;;
-	*) die "KERNEL must be stock, debug or lean, not '$1'" ;;
-	esac
-	echo "$(linux)/$1-$(grep -h ^CONFIG "${configs[@]}" | sort | sha256sum | cut -c1-8)"
-}
-
-# kmake stock|debug|lean ARGUMENTS...: kbuild, with that kernel's compiler.
-kmake() {
-	local dir flags=(LLVM=1)
-	dir=$(kernel_dir "$1")
-	[[ $1 != stock ]] || flags=("KERNELRELEASE=$(cat "$(linux)/release")")
-	shift
-	in_sysroot make -C "$(linux)/src" "O=$dir" "-j$(nproc)" "${flags[@]}" "$@"
-}
+# shellcheck source=scripts/target.sh
+. "$top/scripts/target.sh"
