@@ -24,6 +24,23 @@ mod handle {
     }
 }
 
+/// No scenario counts bytes.
+mod bytes {
+    use crate::{
+        abi::Record,
+        queue::{Taken, Watch},
+        sys::file::File,
+    };
+
+    pub(super) fn measure(_: &Watch, _: &File, _polled: u32) -> (u32, [u32; 2]) {
+        unreachable!()
+    }
+
+    pub(super) fn take(_: &Watch, _: &File, _polled: u32, _: &mut Record) -> Taken {
+        unreachable!()
+    }
+}
+
 enum Maker {
     OnFile(fn(&Request<'_>, &File) -> Result<Added>),
     Numbered(fn(&Request<'_>, u32) -> Result<Added>),

@@ -44,6 +44,10 @@ impl WeakSocket {
         Some(self.file()?.poll(key))
     }
 
+    pub(crate) fn plain_count(&self) -> Option<u32> {
+        None
+    }
+
     pub(crate) fn is(&self, file: &File) -> bool {
         self.0.is(file)
     }
