@@ -23,8 +23,6 @@ MAKEOVERRIDES := $(filter-out CMD=%,$(MAKEOVERRIDES))
 modules: ## build kevent.ko for the kernel in KDIR (the default target)
 	@test -d '$(KDIR)' || { echo 'kevent: no kernel build directory $(KDIR);' \
 		'set KDIR, or try `make run`' >&2; exit 1; }
-	@test -e '$(KDIR)/rust/libkernel.rmeta' || { echo 'kevent: $(KDIR) has no Rust metadata;' \
-		'see Documentation/install.rst' >&2; exit 1; }
 	$(MAKE) -C '$(KDIR)' M='$(CURDIR)' modules
 
 help: ## list these targets

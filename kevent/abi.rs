@@ -3,6 +3,8 @@
 //! The ABI as Rust uses it: everything in `<linux/kevent.h>`, and the record without its unions.
 
 pub(crate) use crate::sys::c::*;
+#[allow(unused_imports, reason = "a new kernel's prelude has them all")]
+pub(crate) use crate::sys::errno::*;
 
 use crate::sys::user::Plain;
 use core::mem::offset_of;

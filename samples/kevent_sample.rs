@@ -57,16 +57,15 @@ impl kernel::InPlaceModule for Sample {
         // SAFETY: A module is initialised once, and nothing can take the lock
         // before the registrations below.
         unsafe { channel::CHANNELS.init() };
+        // Linux 7.2 gives a reference, and later ones the value.
+        let source_type = u32::clone(&module_parameters::source_type.value());
 
         try_pin_init!(Self {
             _device <- MiscDeviceRegistration::register(MiscDeviceOptions {
                 name: c"kevent_sample",
             }),
             // Last, because a watch may be added at once and cannot be taken back.
-            _provider: provider::Registration::new::<channel::Channels>(
-                module,
-                module_parameters::source_type.value(),
-            )?,
+            _provider: provider::Registration::new::<channel::Channels>(module, source_type)?,
         })
     }
 }

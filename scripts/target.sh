@@ -17,6 +17,12 @@ arm64 | aarch64) target_arch=arm64 ;;
 esac
 [[ $target_series =~ ^([0-9]+\.[0-9]+)?$ ]] || die "SERIES must be like 7.2, not ${target_series@Q}"
 
+# need_series VERSION: Kbuild has the same test, for builds that do not come through here.
+need_series() {
+	sort -CV <<<$'7.2\n'"$1" || die "kevent needs Linux 7.2 or later, and this is $1"
+}
+
+[[ -z $target_series ]] || need_series "$target_series"
 if [[ $own_tree ]]; then
 	[[ -z $target_series ]] || die "give KDIR or SERIES, not both"
 	[[ $own_tree != \~/* ]] || own_tree=$HOME/${own_tree#*/}

@@ -8,7 +8,7 @@ use crate::{
         bytes, file, handle, inode, latch, lifecycle, message, poll, process, provider, signal,
         signal_count, socket, timer, transfer, user, Kind,
     },
-    sys::param,
+    sys::{param, signal::Arrivals, tap::Tap},
 };
 use kernel::prelude::*;
 
@@ -82,6 +82,8 @@ pub(super) fn available_types() -> u64 {
         KEVENT_RECV | KEVENT_SEND | KEVENT_POOL | KEVENT_RECV_POOLED | KEVENT_SEND_ALL => {
             param::transfers()
         }
+        KEVENT_SIGNAL => Arrivals::AVAILABLE,
+        KEVENT_SIGNAL_COUNT => Tap::AVAILABLE,
         _ => kind_of(number).is_ok(),
     };
     let built_in = (0..KEVENT_PROVIDER_FIRST).filter(available);

@@ -7,7 +7,7 @@
 //! checked afterwards: of several that break a limit between them, the last sees them all.
 
 use super::{account::Account, Queue, Table};
-use crate::sys::{global::GlobalMap, task};
+use crate::sys::{errno::ELOOP, global::GlobalMap, task};
 use kernel::prelude::*;
 
 /// Watches in a chain of queues.

@@ -45,7 +45,8 @@ fn add(request: &Request<'_>, number: u32) -> Result<Added> {
         holding: SetUnder::new(false),
         held: [0; 3].map(Under::new),
     };
-    request.install(Traits::Tied, (signals, Hook::new(Arrivals)), |new| {
+    let hook = Hook::new(Arrivals::new()?);
+    request.install(Traits::Tied, (signals, hook), |new| {
         Ok(new.attach().ready_bits())
     })
 }

@@ -369,7 +369,7 @@ impl<K: Schema, T: 'static, B: Timed> Alarms<K, T, B> {
             &*container_of!(all, Self, hrtimers)
         };
         this.go_off(CLOCKS[AT]);
-        bindings::hrtimer_restart::HRTIMER_NORESTART
+        super::compat::NO_RESTART
     }
 }
 

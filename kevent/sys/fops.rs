@@ -39,7 +39,7 @@ pub(super) struct Operations {
     pub(super) gives_notice: bool,
 }
 
-const OWNER: *mut bindings::module = kernel::module::this_module::<crate::LocalModule>().as_ptr();
+const OWNER: *mut bindings::module = super::compat::THIS_MODULE;
 
 impl Operations {
     /// Those that every file of ours has.

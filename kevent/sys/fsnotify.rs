@@ -161,7 +161,7 @@ impl<T: Observer> Mark<T> {
             unsafe { c::kevent_mark_new(T::SCOPE, Self::OPERATIONS, size_of::<Owner<T>>()) };
         let owner = NonNull::new(owner).ok_or(ENOMEM)?.cast();
         // SAFETY: The place has the size and the alignment, and stays until `on_drop` has run.
-        unsafe { pin_init::raw_init(owner.as_ptr(), init) };
+        unsafe { super::compat::init_in_place(owner.as_ptr(), init) };
         Ok(Self(owner))
     }
 

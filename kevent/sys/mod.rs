@@ -7,6 +7,7 @@ pub(crate) mod anchor;
 pub(crate) mod array;
 pub(crate) mod cell;
 pub(crate) mod clock;
+mod compat;
 pub(crate) mod defer;
 pub(crate) mod device;
 pub(crate) mod fasync;
@@ -30,6 +31,8 @@ pub(crate) mod task;
 mod tree;
 pub(crate) mod user;
 pub(crate) mod wait;
+
+pub(crate) use compat::errno;
 
 /// The ABI and the C glue, as bindgen sees them.
 #[allow(
@@ -66,8 +69,9 @@ impl Services {
 
 impl Drop for Services {
     fn drop(&mut self) {
-        // SAFETY: Neither has a precondition.
+        // SAFETY: None has a precondition.
         unsafe {
+            c::kevent_clock_exit();
             c::kevent_taps_exit();
             c::kevent_tripwires_exit();
         }

@@ -4,6 +4,7 @@
 
 use super::{
     c,
+    errno::EOPNOTSUPP,
     task::Task,
     wait::{Head, Waitable},
 };
@@ -70,7 +71,19 @@ impl Siglock {
 }
 
 /// Woken, under `siglock`, just before any signal becomes pending in the process that hooks it.
-pub(crate) struct Arrivals;
+///
+/// # Invariants
+///
+/// The kernel has signalfd, without which nothing would wake or end that wait queue.
+pub(crate) struct Arrivals(());
+
+impl Arrivals {
+    pub(crate) const AVAILABLE: bool = cfg!(CONFIG_SIGNALFD);
+
+    pub(crate) fn new() -> Result<Self> {
+        Self::AVAILABLE.then_some(Self(())).ok_or(EOPNOTSUPP)
+    }
+}
 
 impl Waitable for Arrivals {
     fn wait_queue(&self) -> Head<'_> {

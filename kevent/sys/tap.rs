@@ -30,6 +30,8 @@ unsafe impl Send for Tap {}
 unsafe impl Sync for Tap {}
 
 impl Tap {
+    pub(crate) const AVAILABLE: bool = cfg!(CONFIG_TRACEPOINTS);
+
     pub(crate) fn forks_and_execs(process: &Pid) -> Result<Self> {
         Self::get(process, 0)
     }

@@ -65,8 +65,12 @@ struct wait_queue_head *kevent_clock_listen(void)
 void kevent_clock_unlisten(void)
 {
 	guard(mutex)(&listeners_lock);
-	if (!--listeners) {
+	if (!--listeners)
 		pvclock_gtod_unregister_notifier(&notifier);
-		irq_work_sync(&check);
-	}
+}
+
+/* On PREEMPT_RT this takes a grace period, so it is not for under the lock. */
+void kevent_clock_exit(void)
+{
+	irq_work_sync(&check);
 }

@@ -75,9 +75,11 @@ void kevent_irq_work_queue(struct irq_work *work)
 	irq_work_queue(work);
 }
 
+/* The caller waits for a grace period next. On PREEMPT_RT irq_work_sync() would add its own. */
 void kevent_irq_work_sync(struct irq_work *work)
 {
-	irq_work_sync(work);
+	if (!IS_ENABLED(CONFIG_PREEMPT_RT) || irq_work_is_busy(work))
+		irq_work_sync(work);
 }
 
 void kevent_delayed_work_init(struct delayed_work *work, void (*run)(struct work_struct *work))
@@ -90,20 +92,29 @@ void kevent_delayed_work_queue(struct delayed_work *work, unsigned long ticks)
 	schedule_delayed_work(work, ticks);
 }
 
+/* On PREEMPT_RT a thread runs irq_works, and is parked before its CPU goes offline. */
 bool kevent_cpu_online(void)
 {
+	if (IS_ENABLED(CONFIG_PREEMPT_RT))
+		return cpu_active(raw_smp_processor_id());
 	return cpu_online(raw_smp_processor_id());
 }
 
 /* The length of the chain of our irq_works that this CPU is at the end of, or 0. */
 static DEFINE_PER_CPU(u8, hops);
+/* On PREEMPT_RT, that thread. Whoever preempts it is not a part of its chain. */
+static DEFINE_PER_CPU(struct task_struct *, hopper);
 
 u8 kevent_hops(void)
 {
+	if (IS_ENABLED(CONFIG_PREEMPT_RT) && this_cpu_read(hopper) != current)
+		return 0;
 	return this_cpu_read(hops);
 }
 
 void kevent_set_hops(u8 count)
 {
+	if (IS_ENABLED(CONFIG_PREEMPT_RT))
+		this_cpu_write(hopper, current);
 	this_cpu_write(hops, count);
 }

@@ -111,9 +111,13 @@ struct file *kevent_file_anon(const char *name, const void *fops, void *data, in
 
 struct eventfd_ctx *kevent_eventfd_get(struct file *file)
 {
+#ifdef CONFIG_EVENTFD
 	struct eventfd_ctx *ctx = eventfd_ctx_fileget(file);
 
-	return IS_ERR(ctx) ? NULL : ctx;
+	if (!IS_ERR(ctx))
+		return ctx;
+#endif
+	return NULL;
 }
 
 void kevent_eventfd_put(struct eventfd_ctx *ctx)

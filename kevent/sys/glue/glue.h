@@ -71,6 +71,7 @@ void kevent_set_hops(u8 count);
 s64 kevent_clock_offset(int clock);
 struct wait_queue_head *kevent_clock_listen(void);
 void kevent_clock_unlisten(void);
+void kevent_clock_exit(void);
 
 /* memory.c */
 bool kevent_get_4_words(u64 *to, const u64 __user *from);

@@ -3,6 +3,7 @@
 //! A value of any type that belongs to the holder of one table.
 
 use super::{Schema, Table};
+use crate::sys::errno::EDEADLK;
 use core::{cell::RefCell, ptr};
 use kernel::prelude::*;
 

@@ -23,6 +23,7 @@ pub(crate) mod pid;
 pub(crate) mod socket;
 pub(crate) mod task;
 
+pub(crate) use kernel::error::code as errno;
 use kernel::prelude::*;
 
 fn to_result(status: c_int) -> Result {
