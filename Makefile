@@ -8,7 +8,7 @@ endif
 chosen := $(if $(KDIR),own,$(or $(KERNEL),$(if $(SERIES)$(filter arm64 aarch64,$(ARCH)),stock)))
 kernel := $(or $(chosen),stock)
 run vm test check: export KEVENT_KDIR := $(KDIR)
-run vm test check: export KEVENT_SERIES := $(SERIES)
+run vm test check test-deb: export KEVENT_SERIES := $(SERIES)
 run vm test check: export KEVENT_ARCH := $(ARCH)
 
 KDIR ?= /lib/modules/$(shell uname -r)/build
@@ -65,7 +65,7 @@ install: ## install the libraries, command and udev rule [PREFIX=/usr/local] [DE
 deb: ## build the Debian packages into dist/
 	@scripts/deb
 
-test-deb: ## install the packages into a clean Debian 13, boot it and test it
+test-deb: ## install the packages into a clean Debian 13, boot it and test it [SERIES=]
 	@scripts/module stock samples
 	@scripts/test-deb
 

@@ -84,8 +84,17 @@ static inline fd_set *only(fd_set *set, int fd)
 /* A system call that the library cannot see. */
 static inline long raw_syscall(long number, long first, long second)
 {
-	asm volatile("syscall" : "+a"(number) : "D"(first), "S"(second) : "rcx", "r11", "memory");
+#ifdef __aarch64__
+	register long x8 asm("x8") = number, x0 asm("x0") = first, x1 asm("x1") = second;
+	register long x2 asm("x2") = 0;
+
+	asm volatile("svc 0" : "+r"(x0) : "r"(x8), "r"(x1), "r"(x2) : "memory");
+	return x0;
+#else
+	asm volatile("syscall" : "+a"(number) : "D"(first), "S"(second), "d"(0)
+		     : "rcx", "r11", "memory");
 	return number;
+#endif
 }
 
 /* The kernel's epoll, whatever is preloaded. */

@@ -257,7 +257,7 @@ TEST_F(nobody, has_no_epoll_mistaken_for_the_spare)
 {
 	int epoll = epoll_create1(0);
 
-	ASSERT_EQ(self->spare, raw_syscall(SYS_dup2, epoll, self->spare));
+	ASSERT_EQ(self->spare, raw_syscall(SYS_dup3, epoll, self->spare));
 	EXPECT_EQ(preloaded() ? EACCES : 0, FAILURE(epoll_create1(0)));
 	EXPECT_EQ(0, close(self->spare));
 	EXPECT_EQ(-1, fcntl(self->spare, F_GETFD));

@@ -8,6 +8,8 @@
 
 #include "common.h"
 
+#define MAX_EVENTS (INT_MAX / (int)sizeof(struct epoll_event))
+
 #define DATA 0xfedcba9876543210ULL
 
 static int ctl(int epoll, int op, int fd, unsigned int events)
@@ -143,8 +145,8 @@ TEST_F(epoll, wait_errors)
 	EXPECT_EQ(EINVAL, FAILURE(wait(self->idle, &self->event, 1, 0)));
 	EXPECT_EQ(EINVAL, FAILURE(wait(self->fd, &self->event, 0, 0)));
 	EXPECT_EQ(EINVAL, FAILURE(wait(self->fd, &self->event, -1, 0)));
-	EXPECT_EQ(EINVAL, FAILURE(wait(self->fd, &self->event, INT_MAX / 12 + 1, 0)));
-	EXPECT_EQ(0, wait(self->fd, &far_from_the_end, INT_MAX / 12, 0));
+	EXPECT_EQ(EINVAL, FAILURE(wait(self->fd, &self->event, MAX_EVENTS + 1, 0)));
+	EXPECT_EQ(0, wait(self->fd, &far_from_the_end, MAX_EVENTS, 0));
 	for (size_t i = 0; i < ARRAY_SIZE(bad); i++)
 		EXPECT_EQ(EINVAL, FAILURE(epoll_pwait2(self->fd, &self->event, 1, &bad[i], NULL)));
 	EXPECT_EQ(EFAULT, FAILURE(epoll_pwait2(self->fd, &self->event, 1, page(PROT_NONE), NULL)));
@@ -254,9 +256,18 @@ TEST_F(epoll, success_leaves_errno_alone)
 	}
 }
 
+/* Newer architectures have only the newer calls. */
+#ifdef SYS_epoll_create
+#define oldest_create()		syscall(SYS_epoll_create, 1)
+#define oldest_wait(fd, event)	syscall(SYS_epoll_wait, fd, event, 1, -1)
+#else
+#define oldest_create()		syscall(SYS_epoll_create1, 0)
+#define oldest_wait(fd, event)	syscall(SYS_epoll_pwait, fd, event, 1, -1, NULL, 8L)
+#endif
+
 TEST_F(epoll, through_syscall)
 {
-	int fds[] = { syscall(SYS_epoll_create, 1), syscall(SYS_epoll_create1, 0) }, fd = fds[1];
+	int fds[] = { oldest_create(), syscall(SYS_epoll_create1, 0) }, fd = fds[1];
 	struct epoll_event *event = &self->event;
 	struct timespec zero = { 0, 0 };
 	sigset_t mask;
@@ -265,7 +276,7 @@ TEST_F(epoll, through_syscall)
 	EXPECT_EQ(3, held(preloaded() ? QUEUE : EPOLL));
 	event->events = EPOLLIN;
 	ASSERT_EQ(0, syscall(SYS_epoll_ctl, fd, EPOLL_CTL_ADD, self->readable, event));
-	EXPECT_EQ(1, syscall(SYS_epoll_wait, fd, event, 1, -1));
+	EXPECT_EQ(1, oldest_wait(fd, event));
 	EXPECT_EQ(1, syscall(SYS_epoll_pwait, fd, event, 1, -1, &mask, 8L));
 	EXPECT_EQ(1, syscall(SYS_epoll_pwait2, fd, event, 1, &zero, NULL, 0L));
 	EXPECT_EQ(EINVAL, FAILURE(syscall(SYS_epoll_pwait, fd, event, 1, -1, &mask, sizeof(mask))));
