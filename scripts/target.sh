@@ -131,7 +131,7 @@ target_tool() {
 }
 
 # target_cc 64|32: the command that compiles those.
-target_cc() { [[ $target_arch == amd64 ]] && echo "gcc -m$1" || target_tool "$1" gcc; }
+target_cc() { if [[ $target_arch == amd64 ]]; then echo "gcc -m$1"; else target_tool "$1" gcc; fi; }
 
 # kmake FLAVOUR ARGUMENTS...: kbuild, with that kernel's compilers.
 kmake() {

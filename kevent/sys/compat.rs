@@ -34,10 +34,10 @@ pub(super) const THIS_MODULE: *mut bindings::module =
 #[cfg(not(kernel_has = "module_of_type"))]
 pub(super) const THIS_MODULE: *mut bindings::module = crate::THIS_MODULE.as_ptr();
 
-#[cfg(kernel_has = "hrtimer_enum")]
+#[cfg(kernel_has = "hrtimer_restart_type")]
 pub(super) const NO_RESTART: bindings::hrtimer_restart =
     bindings::hrtimer_restart::HRTIMER_NORESTART;
-#[cfg(not(kernel_has = "hrtimer_enum"))]
+#[cfg(not(kernel_has = "hrtimer_restart_type"))]
 pub(super) const NO_RESTART: bindings::hrtimer_restart =
     bindings::hrtimer_restart_HRTIMER_NORESTART;
 

@@ -8,8 +8,8 @@
 #[cfg(probe = "all_error_codes")]
 use kernel::error::code::ELOOP;
 
-#[cfg(probe = "hrtimer_enum")]
-use kernel::bindings::hrtimer_restart::HRTIMER_NORESTART;
+#[cfg(probe = "hrtimer_restart_type")]
+const _: kernel::bindings::hrtimer_restart = kernel::bindings::hrtimer_restart::HRTIMER_NORESTART;
 
 #[cfg(probe = "module_of_type")]
 use kernel::module::this_module;
