@@ -35,6 +35,7 @@ quiet_cmd_kevent_bindgen = BINDGEN $@
 	--no-layout-tests --no-doc-comments --no-derive-debug --no-prepend-enum-name \
 	--allowlist-item '(u?kevent|KEVENT).*' $(addprefix --blocklist-type ,$(kernel-types)) \
 	-- -nostdinc -D__KERNEL__ -fms-extensions -w $(LINUXINCLUDE) $(ccflags-y) \
+	$(if $(CONFIG_ARM64),--target=aarch64-linux-gnu) \
 	-include $(srctree)/include/linux/compiler_types.h
 
 targets += bindings_generated.rs
