@@ -23,7 +23,7 @@ pub(crate) mod user;
 use crate::{
     abi::*,
     queue::{Added, Changes, Outcome, Request},
-    sys::file::{File, FileRef},
+    sys::file::{with_optional_descriptor, File},
 };
 use kernel::prelude::*;
 
@@ -63,23 +63,32 @@ impl Kind {
     #[inline(always)]
     pub(crate) fn add(&self, changes: &mut Changes<'_>, record: &Record) -> Result<Outcome> {
         self.check(record)?;
-        let number = record.raw_id()[0];
-        let file = match self.maker {
-            Maker::OnFile(_) => Some(FileRef::from_fd(number)?),
+        let fd = match self.maker {
+            Maker::OnFile(_) => Some(record.raw_id()[0]),
             Maker::Custom(add) => return add(changes, record),
             Maker::Numbered(_) | Maker::Named(_) => None,
         };
-        let (file, replaces) = (file.as_deref(), !poll::is_named_by_file(record));
-        changes.add(
-            record,
-            (file, replaces),
+        with_optional_descriptor(
+            fd,
             #[inline(always)]
-            |request| match (&self.maker, file) {
-                (Maker::OnFile(make), Some(file)) => make(request, file),
-                (Maker::Numbered(make), _) => make(request, number),
-                (Maker::Named(make), _) => make(request),
-                _ => Err(EINVAL),
+            |file| {
+                changes.add(
+                    record,
+                    (file, !poll::is_named_by_file(record)),
+                    #[inline(always)]
+                    |request| self.make(request, file),
+                )
             },
         )
+    }
+
+    #[inline(always)]
+    fn make(&self, request: &Request<'_>, file: Option<&File>) -> Result<Added> {
+        match (&self.maker, file) {
+            (Maker::OnFile(make), Some(file)) => make(request, file),
+            (Maker::Numbered(make), _) => make(request, request.record.raw_id()[0]),
+            (Maker::Named(make), _) => make(request),
+            _ => Err(EINVAL),
+        }
     }
 }

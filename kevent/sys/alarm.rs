@@ -5,21 +5,18 @@
 //! Most timeouts never expire. Starting or cancelling one touches the hrtimer only if it is the new
 //! earliest; after a cancellation the alarm may go off for nothing, once.
 
+pub(crate) use super::agenda::Timeout;
+
 use super::{
+    agenda::Agenda,
     c,
-    cell::Unguarded,
     clock::Clock,
     list::Link,
     lock::{class, IrqLock},
     registry::{Binding, Node, Schema, Table},
-    tree::{Branch, Tree},
     wait::{Head, Hook, RawHook, Wake},
 };
-use core::{
-    cell::Cell,
-    ptr::{self, NonNull},
-    sync::atomic::AtomicU8,
-};
+use core::ptr;
 use kernel::{bindings, container_of, prelude::*, types::Opaque};
 
 /// Timeouts that expire in one go, before the CPU gets on with something else.
@@ -34,42 +31,6 @@ pub(crate) trait Expire {
 
     /// For one that listens.
     fn clock_was_set(&self) {}
-}
-
-/// A deadline, and the binding through which it reaches its node.
-///
-/// # Invariants
-///
-/// `running` is the clock in whose tree `branch` is, if any. `link` is retired by `cut`, and is
-/// otherwise free or among the listeners. All three are under the lock of the registry's alarms.
-#[repr(C)]
-pub(crate) struct Timeout {
-    branch: Branch,
-    link: Link,
-    running: Cell<Option<Clock>>,
-    /// For the node's own use, in space that would be padding.
-    pub(crate) notes: AtomicU8,
-}
-
-// SAFETY: What is not `Sync` is used under a lock.
-unsafe impl Sync for Timeout {}
-// SAFETY: As above.
-unsafe impl Send for Timeout {}
-
-impl Timeout {
-    pub(crate) fn new(deadline: i64) -> Self {
-        Self {
-            branch: Branch::new(deadline),
-            link: Link::new(),
-            running: Cell::new(None),
-            notes: AtomicU8::new(0),
-        }
-    }
-
-    /// It is for setting while the timeout is stopped or expiring.
-    pub(crate) fn deadline(&self) -> &Unguarded<i64> {
-        &self.branch.key
-    }
 }
 
 /// A binding with a timeout in it.
@@ -91,18 +52,12 @@ unsafe impl<H: 'static> Timed for (Hook<H>, Timeout) {
     const OFFSET: usize = core::mem::offset_of!(Self, 1);
 }
 
-struct Agenda {
-    timeouts: Tree,
-    /// When the hrtimer goes off, which is no later than the first of them; or `i64::MAX`.
-    set_for: i64,
-}
-
 /// All that the timeouts of one type of node share. It is an extension of the registry, and so outlives them.
 ///
 /// # Invariants
 ///
-/// It is pinned. The trees and `listeners` have only timeouts of nodes of one type, and
-/// `last_untold`.
+/// It is pinned, and its agendas are open. They and `listeners` have only timeouts of nodes of one
+/// type, and `last_untold`. A timeout's link is retired by `cut`.
 #[pin_data(PinnedDrop)]
 struct Alarms<K: Schema, T: 'static, B: Timed> {
     /// Timeouts expire under this lock, so cancelling one need not wait for anything else.
@@ -151,13 +106,12 @@ where
         self.with_alarms(
             #[inline(always)]
             |alarms, agendas, timeout| {
-                if timeout.running.get().is_some() || timeout.link.is_retired() {
+                if timeout.is_running() || timeout.link.is_retired() {
                     return;
                 }
                 let (agenda, deadline) = (&mut agendas[clock as usize], timeout.deadline().get());
-                // SAFETY: It is in no tree. The node is pinned, and `cut` has yet to take the lock.
-                unsafe { agenda.timeouts.insert(&timeout.branch) };
-                timeout.running.set(Some(clock));
+                // SAFETY: It is stopped. The node is pinned, and `cut` has yet to take the lock.
+                unsafe { agenda.insert(timeout, clock) };
                 if deadline < agenda.set_for {
                     alarms.set(agenda, clock, deadline);
                 }
@@ -165,7 +119,7 @@ where
         );
     }
 
-    /// Has the node told whenever the real-time clock is set.
+    /// Has the node told whenever the real-time clock is set. It is for a timeout that is stopped.
     pub(crate) fn listen(&self) {
         self.with_alarms(|alarms, _, timeout| {
             if timeout.link.is_free() {
@@ -179,7 +133,8 @@ where
     #[inline]
     pub(crate) fn cancel(&self) {
         self.with_alarms(|_, agendas, timeout| {
-            timeout.stop(agendas);
+            // SAFETY: They are those of its own alarms.
+            unsafe { timeout.stop(agendas) };
             timeout.link.unlink();
         });
     }
@@ -203,22 +158,12 @@ impl<K: Schema, T: 'static, B: Timed> Node<K, T, B> {
     }
 }
 
-impl Timeout {
-    /// `agendas` are those of its own alarms.
-    #[inline(always)]
-    fn stop(&self, agendas: &mut [Agenda; 3]) {
-        if let Some(clock) = self.running.take() {
-            // SAFETY: The invariant.
-            unsafe { agendas[clock as usize].timeouts.remove(&self.branch) };
-        }
-    }
-}
-
 impl<K: Schema, T: 'static, B: Timed> Binding<Node<K, T, B>> for Timeout {
     unsafe fn cut(&self, node: &Node<K, T, B>) {
         match node.entry().owner().extension::<Alarms<K, T, B>>() {
             Some(alarms) => alarms.agendas.with(|agendas| {
-                self.stop(agendas);
+                // SAFETY: They are those of its own alarms.
+                unsafe { self.stop(agendas) };
                 self.link.retire();
             }),
             // Only the caller, who holds the table, could make the alarms.
@@ -233,12 +178,8 @@ impl<K: Schema, T: 'static, B: Timed> Alarms<K, T, B> {
     where
         Node<K, T, B>: Expire,
     {
-        let agendas = CLOCKS.map(|_| Agenda {
-            timeouts: Tree::new(),
-            set_for: i64::MAX,
-        });
         let alarms = pin_init!(Self {
-            agendas <- IrqLock::new(agendas, class!(c"kevent.alarm")),
+            agendas <- IrqLock::new([const { Agenda::new() }; 3], class!(c"kevent.alarm")),
             hrtimers: [const { Opaque::zeroed() }; 3],
             listeners: Link::new(),
             last_untold: Link::new(),
@@ -254,8 +195,11 @@ impl<K: Schema, T: 'static, B: Timed> Alarms<K, T, B> {
             // SAFETY: The timer is new and pinned, and `drop` cancels it.
             unsafe { bindings::hrtimer_setup(hrtimer.get(), Some(run), clock.id(), MODE) };
         }
-        // SAFETY: The link is new and pinned, and the extension outlives the nodes.
-        unsafe { alarms.listeners.make_head() };
+        // SAFETY: They are new and pinned, and the extension outlives the nodes.
+        alarms.agendas.with(|agendas| unsafe {
+            agendas.iter().for_each(|agenda| agenda.open());
+            alarms.listeners.make_head();
+        });
         Ok(alarms)
     }
 
@@ -273,7 +217,7 @@ impl<K: Schema, T: 'static, B: Timed> Alarms<K, T, B> {
 
     /// # Safety
     ///
-    /// `timeout` is in one of the trees or among the listeners, and their lock is held for `'a`.
+    /// `timeout` is in an agenda or among the listeners, and their lock is held for `'a`.
     unsafe fn node<'a>(timeout: *const Timeout) -> &'a Node<K, T, B> {
         // SAFETY: It is the binding of such a node, which must take the lock before it is freed.
         unsafe {
@@ -294,23 +238,20 @@ impl<K: Schema, T: 'static, B: Timed> Alarms<K, T, B> {
     }
 
     /// Lets the first timeout expire if it is due, and otherwise sets the hrtimer for it.
-    fn expire_next(&self, agenda: &mut Agenda, clock: Clock, now: i64) -> bool {
-        // SAFETY: A branch starts its timeout, and the lock is held.
-        let node = |branch| unsafe { Self::node(NonNull::cast(branch).as_ptr()) };
-        let first = agenda.timeouts.first().map(node);
+    fn expire_next(&self, agendas: &mut [Agenda; 3], clock: Clock, now: i64) -> bool {
+        let agenda = &mut agendas[clock as usize];
+        // SAFETY: It is in an agenda, and the lock is held.
+        let first = agenda.first().map(|first| unsafe { Self::node(first) });
         let deadline = first.map_or(i64::MAX, |first| first.timeout().deadline().get());
         let Some(node) = first.filter(|_| deadline <= now) else {
             self.set(agenda, clock, deadline);
             return false;
         };
-        let timeout = node.timeout();
-        // SAFETY: It is in the tree.
-        unsafe { agenda.timeouts.remove(&timeout.branch) };
+        // SAFETY: It is in the agenda of `clock`.
+        unsafe { node.timeout().stop(agendas) };
         if (self.calls.expire)(node) {
-            // SAFETY: It was just removed, and `running` still names this tree.
-            unsafe { agenda.timeouts.insert(&timeout.branch) };
-        } else {
-            timeout.running.set(None);
+            // SAFETY: It is still stopped, as the lock is held, and `cut` has yet to take that.
+            unsafe { agendas[clock as usize].insert(node.timeout(), clock) };
         }
         true
     }
@@ -326,11 +267,7 @@ impl<K: Schema, T: 'static, B: Timed> Alarms<K, T, B> {
             (*first).unlink();
             if !ptr::eq(first, &self.last_untold) {
                 (*first).insert_before(&self.listeners);
-                (self.calls.clock_was_set)(Self::node(container_of!(
-                    first.cast_mut(),
-                    Timeout,
-                    link
-                )));
+                (self.calls.clock_was_set)(Self::node(Timeout::of(first)));
             }
         }
         true
@@ -348,7 +285,7 @@ impl<K: Schema, T: 'static, B: Timed> Alarms<K, T, B> {
         });
         let now = due.unwrap_or(0).max(clock.now());
         let next = |agendas: &mut [Agenda; 3]| {
-            self.tell_next(agendas) || self.expire_next(&mut agendas[at], clock, now)
+            self.tell_next(agendas) || self.expire_next(agendas, clock, now)
         };
         if (0..BURST).all(|_| self.agendas.with(next)) {
             let soon = now.max(clock.now()).saturating_add(1);

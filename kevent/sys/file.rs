@@ -236,13 +236,30 @@ impl Drop for FileRef {
 /// Lends the file of one of the caller's descriptors. A lone thread takes no reference for that.
 #[inline(always)]
 pub(crate) fn with_descriptor<R>(fd: u32, use_it: impl FnOnce(&File) -> Result<R>) -> Result<R> {
-    let mut counted = false;
+    with_optional_descriptor(
+        Some(fd),
+        #[inline(always)]
+        |file| use_it(file.ok_or(EBADF)?),
+    )
+}
+
+/// The same, for a caller that may have none.
+#[inline(always)]
+pub(crate) fn with_optional_descriptor<R>(
+    fd: Option<u32>,
+    use_it: impl FnOnce(Option<&File>) -> Result<R>,
+) -> Result<R> {
     // SAFETY: Any number may be looked up.
-    let file = NonNull::new(unsafe { c::kevent_fd_get(fd, &mut counted) }).ok_or(EBADF)?;
-    let _reference = counted.then(|| FileRef(file));
+    let word = fd.map_or(0, |fd| unsafe { bindings::fdget(fd) }.word);
+    let counted = word & bindings::FDPUT_FPUT as usize;
+    let file = NonNull::new((word - counted) as *mut bindings::file);
+    if fd.is_some() && file.is_none() {
+        return Err(EBADF);
+    }
+    let _reference = file.filter(|_| counted != 0).map(FileRef);
     // SAFETY: Either there is that reference, or no other thread shares the descriptor. This one
     // cannot close it in here, as that takes a system call or `unsafe`.
-    use_it(unsafe { File::from_raw(file.as_ptr()) })
+    use_it(file.map(|file| unsafe { File::from_raw(file.as_ptr()) }))
 }
 
 /// A pointer to a file that does not keep it open.

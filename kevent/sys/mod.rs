@@ -2,6 +2,7 @@
 
 //! Safe types for what the `kernel` crate lacks. Nothing here knows about queues or watches.
 
+mod agenda;
 pub(crate) mod alarm;
 pub(crate) mod anchor;
 pub(crate) mod array;

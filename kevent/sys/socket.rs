@@ -129,7 +129,7 @@ impl WeakSocket {
     #[inline]
     pub(crate) fn new(socket: Socket<'_>) -> Self {
         // SAFETY: The open file holds a reference to the inode already.
-        unsafe { bindings::ihold(c::kevent_socket_inode(socket.0.as_ptr())) };
+        unsafe { c::kevent_socket_hold(socket.0.as_ptr()) };
         Self(socket.0)
     }
 
@@ -195,6 +195,6 @@ impl Drop for WeakSocket {
     #[inline]
     fn drop(&mut self) {
         // SAFETY: `self` owns a reference.
-        unsafe { bindings::iput(c::kevent_socket_inode(self.0.as_ptr())) }
+        unsafe { c::kevent_socket_put(self.0.as_ptr()) }
     }
 }

@@ -64,6 +64,10 @@ impl Tree {
         NonNull::new(self.first.cast())
     }
 
+    pub(super) fn last(&self) -> Option<NonNull<Branch>> {
+        NonNull::new(self.last.cast())
+    }
+
     pub(super) fn find(&self, key: i64) -> Option<NonNull<Branch>> {
         let mut node = self.root.rb_node;
         // SAFETY: Every pointer that is followed is a node of the tree.
@@ -81,7 +85,6 @@ impl Tree {
     /// # Safety
     ///
     /// `branch` is in no tree, and neither moves nor dies until it has been removed from this one.
-    #[inline(always)]
     pub(super) unsafe fn insert(&mut self, branch: &Branch) {
         let (node, key) = (branch.node.get(), branch.key.get());
         // SAFETY: Every pointer that is followed is a node of the tree, and `node` is free to link.
@@ -90,7 +93,7 @@ impl Tree {
             if self.last.is_null() {
                 (self.first, self.last) = (node, node);
             } else if key >= key_of(self.last) {
-                // Timeouts of one length arrive in order, and need no search.
+                // Keys that arrive in order need no search.
                 (parent, link) = (self.last, &raw mut (*self.last).rb_right);
             }
             while !(*link).is_null() {
@@ -118,7 +121,6 @@ impl Tree {
     /// # Safety
     ///
     /// `branch` is in this tree.
-    #[inline(always)]
     pub(super) unsafe fn remove(&mut self, branch: &Branch) {
         let node = branch.node.get();
         // SAFETY: The caller's promise.

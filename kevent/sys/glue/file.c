@@ -43,15 +43,6 @@ void kevent_file_put(struct file *file)
 	put_briefly_held(file);
 }
 
-/* @counted says whether the result comes with a reference. */
-struct file *kevent_fd_get(unsigned int number, bool *counted)
-{
-	struct fd fd = fdget(number);
-
-	*counted = fd.word & FDPUT_FPUT;
-	return fd_file(fd);
-}
-
 /* Has its last close, and its reads and writes, raise fsnotify events. */
 void kevent_file_notify(struct file *file)
 {

@@ -101,7 +101,6 @@ u32 kevent_path_format(const struct path *path);
 struct file *kevent_file_get(struct file **weak);
 void kevent_file_put(struct file *file);
 void kevent_file_put_last(struct file *file);
-struct file *kevent_fd_get(unsigned int number, bool *counted);
 void kevent_file_notify(struct file *file);
 bool kevent_file_takes_tripwire(struct file *file);
 bool kevent_file_is_anon(struct file *file, const char *name);
@@ -175,7 +174,8 @@ enum kevent_recv_note {
 
 struct socket *kevent_socket_of(struct file *file);
 bool kevent_socket_is_pinned(struct socket *sock, unsigned int number);
-struct inode *kevent_socket_inode(struct socket *sock);
+void kevent_socket_hold(struct socket *sock);
+void kevent_socket_put(struct socket *sock);
 struct file **kevent_socket_file(struct socket *sock);
 struct wait_queue_head *kevent_socket_wait(struct socket *sock);
 int kevent_socket_poll(struct socket *sock, struct poll_table_struct *table);

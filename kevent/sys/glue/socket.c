@@ -26,9 +26,14 @@ bool kevent_socket_is_pinned(struct socket *sock, unsigned int number)
 	return file && file == READ_ONCE(sock->file);
 }
 
-struct inode *kevent_socket_inode(struct socket *sock)
+void kevent_socket_hold(struct socket *sock)
 {
-	return SOCK_INODE(sock);
+	ihold(SOCK_INODE(sock));
+}
+
+void kevent_socket_put(struct socket *sock)
+{
+	iput(SOCK_INODE(sock));
 }
 
 struct file **kevent_socket_file(struct socket *sock)
