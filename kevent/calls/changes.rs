@@ -59,6 +59,16 @@ fn change_by_file(changes: &mut Changes<'_>, op: u32, record: &Record) -> Result
     change(changes, op, record, Some(&file))
 }
 
+/// The `ret_flags` and `ret_data` of a change that has changed nothing.
+fn failure(op: u32, error: Error) -> [u32; 3] {
+    let done = if op == KEVENT_CTL_ADD {
+        0
+    } else {
+        KEVENT_RET_DONE
+    };
+    [done | KEVENT_RET_BROKEN, errno(error), 0]
+}
+
 /// An array in the caller's memory, into which results are written back.
 pub(super) struct Array<T> {
     start: UserAddr,
@@ -125,14 +135,9 @@ impl Array<Record> {
             let records = place.read_slice(&mut chunk[..left.min(CHUNK)])?;
             for record in records {
                 let op = command.unwrap_or(record.tag.op());
-                let done = |done: bool| if done { KEVENT_RET_DONE } else { 0 };
                 let result = match apply(&mut changes, op, record) {
                     Ok(outcome) => [outcome.flags, outcome.data[0], outcome.data[1]],
-                    Err(error) => [
-                        done(op != KEVENT_CTL_ADD) | KEVENT_RET_BROKEN,
-                        errno(error),
-                        0,
-                    ],
+                    Err(error) => failure(op, error),
                 };
                 broken = broken.wrapping_add(result[0] & KEVENT_RET_BROKEN);
                 place
@@ -149,6 +154,22 @@ impl Array<Record> {
     }
 }
 
+/// How one thread wakes another. It needs none of what a run of changes does.
+#[inline(always)]
+fn post_one(queue: &ArcBorrow<'_, Queue>, place: UserAddr) -> Result<usize> {
+    let mut record = [MaybeUninit::<Record>::uninit()];
+    let record = place.read_slice(&mut record)?.first().ok_or(EFAULT)?;
+    // Reporting success beforehand shows that the record can be written, too.
+    let result = place.plus(offset_of!(Record, ret_flags));
+    result.write_words([KEVENT_RET_DONE, 0, 0])?;
+    let Err(error) = kinds::check_common(record).and_then(|_| Changes::new(queue).post(record))
+    else {
+        return Ok(0);
+    };
+    result.write_words(failure(KEVENT_CTL_POST, error))?;
+    Ok(1)
+}
+
 pub(super) fn ctl(queue: &ArcBorrow<'_, Queue>, at: UserAddr) -> Result<usize> {
     let args: kevent_ctl_args = at.read()?;
     check_unused(0, 0, &args.reserved)?;
@@ -156,6 +177,9 @@ pub(super) fn ctl(queue: &ArcBorrow<'_, Queue>, at: UserAddr) -> Result<usize> {
         return Err(EINVAL);
     }
     queue.count_call();
+    if (args.cmd, args.num) == (KEVENT_CTL_POST, 1) {
+        return post_one(queue, UserAddr::new(args.events));
+    }
     let records = Array::of_changes(args.events, args.num)?;
     Ok(records.apply(queue, Some(args.cmd))? as usize)
 }

@@ -3,8 +3,8 @@
 //! ADD, MODIFY, REMOVE and POST, and the copying of a queue.
 
 use super::{
-    account::Account, lookup, watch::Head, Node, Posted, Queue, Relay, Source, Table, TableGuard,
-    Traits, Watch,
+    account::Account, watch::Head, Node, Posted, Queue, Relay, Source, Table, TableGuard, Traits,
+    Watch,
 };
 use crate::{
     abi::*,
@@ -15,9 +15,6 @@ use crate::{
     },
 };
 use kernel::{prelude::*, sync::ArcBorrow};
-
-/// The watches that a POST looks through with interrupts off, before it turns to `table`.
-const MAX_POST_SEARCH: usize = 64;
 
 /// What a source needs to make a watch.
 pub(crate) struct Request<'a> {
@@ -283,20 +280,19 @@ impl<'a> Changes<'a> {
     pub(crate) fn post(&mut self, record: &Record) -> Result {
         let posted = self.queue.lock(
             #[inline(always)]
-            |locked| {
-                let mut limit = MAX_POST_SEARCH;
-                match lookup::choose(locked.named(record.name(), &mut limit), record.kind) {
-                    Ok(watch) => watch.body().post(locked, record),
-                    Err(error) if limit != 0 => Posted::Refused(error),
-                    Err(_) => Posted::Wait,
-                }
+            |locked| match locked.find(record) {
+                Some(Ok(watch)) => watch.body().post(locked, record),
+                Some(Err(error)) => Posted::Refused(error),
+                None => Posted::Wait,
             },
         );
-        match posted {
-            Posted::Done(news) => self.queue.tell(news, Relay::NOW),
-            posted => self.finish_post(record, posted)?,
+        if let Posted::Done(news) = posted {
+            // It owns nothing.
+            core::mem::forget(posted);
+            self.queue.tell(news, Relay::NOW);
+            return Ok(());
         }
-        Ok(())
+        self.finish_post(record, posted)
     }
 
     #[cold]

@@ -2,16 +2,19 @@
 
 //! Finding the watch that a record names, and keeping the table fit for that.
 
-use super::{ready::DEAD, Queue, Table, TableGuard, Watch};
+use super::{ready::DEAD, Locked, Queue, Table, TableGuard, Watch};
 use crate::{
     abi::Record,
     sys::{
         file::File,
-        registry::{Key, Name},
+        registry::{Key, Name, Search},
         task,
     },
 };
 use kernel::prelude::*;
+
+/// The watches that a look-up passes with interrupts off, before it leaves the job to `table`.
+const MAX_SEARCH: usize = 64;
 
 impl Record {
     pub(super) fn name(&self) -> [u64; 2] {
@@ -21,10 +24,7 @@ impl Record {
 
 /// The one of the watches with a record's name that has its `kind`, which may be 0 for any.
 #[inline]
-pub(super) fn choose<'a>(
-    mut named: impl Iterator<Item = &'a Watch>,
-    kind: u32,
-) -> Result<&'a Watch> {
+fn choose<'a>(mut named: impl Iterator<Item = &'a Watch>, kind: u32) -> Result<&'a Watch> {
     match kind {
         0 => only(named),
         _ => named
@@ -35,16 +35,44 @@ pub(super) fn choose<'a>(
 
 /// The only one that is not finished, or else any that is not dead.
 #[inline(never)]
-fn only<'a>(watches: impl Iterator<Item = &'a Watch>) -> Result<&'a Watch> {
-    let mut found: Option<&Watch> = None;
-    for watch in watches.filter(|watch| !watch.is_dead()) {
-        found = match found {
-            Some(other) if watch.is_finished() => Some(other),
-            Some(other) if !other.is_finished() => return Err(EINVAL),
-            _ => Some(watch),
-        };
+fn only<'a>(mut watches: impl Iterator<Item = &'a Watch>) -> Result<&'a Watch> {
+    watches.try_fold(None, prefer)?.ok_or(ENOENT)
+}
+
+/// One step of [`only`].
+fn prefer<'a>(found: Option<&'a Watch>, watch: &'a Watch) -> Result<Option<&'a Watch>> {
+    match found {
+        _ if watch.is_dead() => Ok(found),
+        Some(_) if watch.is_finished() => Ok(found),
+        Some(other) if !other.is_finished() => Err(EINVAL),
+        _ => Ok(Some(watch)),
     }
-    found.ok_or(ENOENT)
+}
+
+impl<'a> Locked<'a> {
+    /// The watch that `record` names, unless the search is too long.
+    #[inline(always)]
+    pub(super) fn find(&self, record: &Record) -> Option<Result<&'a Watch>> {
+        if record.kind == 0 {
+            return self.find_any(record);
+        }
+        let fits = |watch: &Watch| watch.kind() == record.kind && !watch.is_dead();
+        match self.search(record.name(), MAX_SEARCH, fits) {
+            Search::Found(watch) => Some(Ok(watch)),
+            Search::Absent => Some(Err(ENOENT)),
+            Search::GaveUp => None,
+        }
+    }
+
+    #[inline(never)]
+    fn find_any(&self, record: &Record) -> Option<Result<&'a Watch>> {
+        let mut found = Ok(None);
+        let search = self.search(record.name(), MAX_SEARCH, |watch| {
+            found = found.and_then(|found| prefer(found, watch));
+            found.is_err()
+        });
+        (!matches!(search, Search::GaveUp)).then(|| found?.ok_or(ENOENT))
+    }
 }
 
 impl Table {

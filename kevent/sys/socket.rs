@@ -23,7 +23,7 @@ impl<'a> Socket<'a> {
     #[inline]
     pub(crate) fn of(file: &'a File) -> Option<Self> {
         // SAFETY: The file is open.
-        let socket = NonNull::new(unsafe { c::kevent_socket_of(file.as_ptr()) })?;
+        let socket = NonNull::new(unsafe { bindings::sock_from_file(file.as_ptr()) })?;
         Some(Self(socket, core::marker::PhantomData))
     }
 

@@ -172,7 +172,6 @@ enum kevent_recv_note {
 	KEVENT_NOTE_ENDED	= 0x200,	/* nothing more will come */
 };
 
-struct socket *kevent_socket_of(struct file *file);
 bool kevent_socket_is_pinned(struct socket *sock, unsigned int number);
 void kevent_socket_hold(struct socket *sock);
 void kevent_socket_put(struct socket *sock);

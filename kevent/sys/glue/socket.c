@@ -9,11 +9,6 @@
 
 #include "file.h"
 
-struct socket *kevent_socket_of(struct file *file)
-{
-	return sock_from_file(file);
-}
-
 /* Whether this descriptor names the socket, and no other thread could close it. As in fdget(). */
 bool kevent_socket_is_pinned(struct socket *sock, unsigned int number)
 {

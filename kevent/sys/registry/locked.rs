@@ -2,11 +2,10 @@
 
 //! What the spinlock allows: the state, and the lists of entries.
 
-use super::{index::Index, Entry, Registry, Schema, Table, TableGuard};
+use super::{Entry, Registry, Schema, Table, TableGuard};
 use crate::sys::list::Link;
 use core::{
     cell::Cell,
-    iter,
     marker::PhantomData,
     mem,
     ops::{Deref, DerefMut},
@@ -159,33 +158,42 @@ impl<'a, K: Schema> Locked<'a, K> {
         }
     }
 
-    /// The entries with this name. It gives up when those of any name have used up `limit`.
-    #[inline]
-    pub(crate) fn named<'l>(
+    /// The first entry with this name that is `wanted`. It gives up after `limit` of any name.
+    #[inline(always)]
+    pub(crate) fn search(
         &self,
         words: [u64; 2],
-        limit: &'l mut usize,
-    ) -> impl Iterator<Item = &'a Entry<K>> + use<'a, 'l, K> {
+        mut limit: usize,
+        mut wanted: impl FnMut(&'a Entry<K>) -> bool,
+    ) -> Search<'a, K> {
         // SAFETY: The index is replaced, and entries leave it, only under the lock.
         let index = unsafe { &*self.registry.index.get() };
         let mut hash = index.name(words).hash;
-        let mut slot = index.bucket(hash);
-        iter::from_fn(move || loop {
+        loop {
             // SAFETY: As above.
-            let Some(entry) = (unsafe { Index::follow(slot?) }) else {
-                // It may have yet to move from the lower half.
-                let half = hash & (index.buckets.len() / 2);
-                hash ^= half;
-                slot = index.bucket(hash).filter(|_| index.splitting && half != 0);
-                continue;
-            };
-            *limit = limit.checked_sub(1)?;
-            slot = Some(&entry.chain);
-            if entry.name[0] == words[0] && entry.name[1] == words[1] {
-                return Some(entry);
+            for entry in unsafe { index.chain(hash) } {
+                if entry.name[0] == words[0] && entry.name[1] == words[1] && wanted(entry) {
+                    return Search::Found(entry);
+                }
+                limit = limit.saturating_sub(1);
+                if limit == 0 {
+                    return Search::GaveUp;
+                }
             }
-        })
+            // It may have yet to move from the lower half.
+            let half = hash & (index.buckets.len() / 2);
+            if !index.splitting || half == 0 {
+                return Search::Absent;
+            }
+            hash ^= half;
+        }
     }
+}
+
+pub(crate) enum Search<'a, K: Schema> {
+    Found(&'a Entry<K>),
+    Absent,
+    GaveUp,
 }
 
 impl<K: Schema> TableGuard<'_, K> {

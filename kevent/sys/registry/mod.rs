@@ -24,7 +24,7 @@ mod table;
 pub(crate) use self::{
     cell::TableCell,
     index::{Key, Name},
-    locked::{List, Locked},
+    locked::{List, Locked, Search},
     node::{Binding, Entry, Erased, Node, Unbound},
     sleep::Sleeper,
     table::{Table, TableGuard},
