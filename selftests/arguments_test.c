@@ -162,6 +162,17 @@ TEST(a_read_only_list_changes_nothing)
 	ASSERT_TRUE(untouched(q));
 }
 
+TEST(a_read_only_post_is_not_made)
+{
+	struct ukevent *post = map_anonymous(PAGE, PROT_READ | PROT_WRITE, MAP_PRIVATE);
+	struct kevent_ctl_args args = { .cmd = KEVENT_CTL_POST, .num = 1, .events = addr(post) };
+	int q = queue_with(*post = REC(KEVENT_USER, 1));
+
+	must(mprotect(post, PAGE, PROT_READ));
+	ASSERT_EQ(EFAULT, error_of(ioctl(q, KEVENT_IOC_CTL, &args)));
+	ASSERT_FALSE(readable(q));
+}
+
 TEST(read_only_arguments_change_nothing)
 {
 	struct kevent_get_args *get = before_bad_memory(PAGE);

@@ -221,6 +221,42 @@ TEST(many_timers_use_no_descriptor_and_none_is_early)
 	ASSERT_EQ(0, fdinfo(q, "watches"));
 }
 
+/* Runs of rising deadlines with ties, and after each the removal of its last timer. */
+static int queue_of_mixed_timers(uint64_t base)
+{
+	int q = queue_open();
+
+	for (int i = 0; i < 100; i++) {
+		struct ukevent timer = TIMER_REC(i, base + (i % 5 + i / 20) * USEC, 0,
+						 .req_flags = KEVENT_REQ_TIMER_ABS);
+
+		watch(q, timer);
+		if (i % 5 == 4)
+			check(del(q, timer) == 0);
+	}
+	return q;
+}
+
+TEST(timers_fire_by_deadline_and_then_by_age)
+{
+	struct ukevent last = {};
+	uint64_t base, lead = 20 * MSEC;
+	int q;
+
+	do {
+		base = now() + (lead *= 2);
+		q = queue_of_mixed_timers(base);
+	} while (now() >= base);
+	for (int i = 0; i < 80; i++) {
+		struct ukevent event = next_event(q);
+
+		ASSERT_GE(event.ext[0], last.ext[0]);
+		ASSERT_TRUE(event.ext[0] > last.ext[0] || event.id.raw[0] > last.id.raw[0]);
+		last = event;
+	}
+	ASSERT_TRUE(quiet(q));
+}
+
 static uint64_t timer_interrupts(void)
 {
 	FILE *file = fopen("/proc/interrupts", "r");
