@@ -8,6 +8,8 @@ use std::{array, mem};
 use kevent::raw::Ring;
 use kevent::sys::*;
 
+use crate::records;
+
 /// `struct kevent_consumer`.
 pub struct Consumer {
     ring: Ring,
@@ -76,9 +78,11 @@ impl Consumer {
             .map(|record| (record.type_, record.id.raw_u64(), record.user))
             .collect();
         for n in (0..available).map(|i| first.wrapping_add(i)) {
-            let (type_, id, user) = watch_of(&self.read(n));
+            let event = self.read(n);
+            let (type_, id, user) = watch_of(&event);
             // Bytes that were moved are always reported.
-            let completion = matches!(type_, KEVENT_RECV | KEVENT_SEND);
+            let completion = matches!(type_, KEVENT_RECV | KEVENT_SEND | KEVENT_SEND_ALL)
+                || (type_ == KEVENT_RECV_POOLED && event.event & KEVENT_RECV_DONE != 0);
             if !completion && [type_, 0].iter().any(|&t| removed.contains(&(t, id, user))) {
                 self.struck[self.slot(n)].fetch_max(n.wrapping_add(1), Ordering::Release);
             }
@@ -113,10 +117,6 @@ impl Consumer {
 }
 
 fn watch_of(event: &ukevent) -> Name {
-    let mut id = event.id;
-    // The event of a class watch carries the code that was sent.
-    if event.req_flags & KEVENT_REQ_MESSAGE_CLASS != 0 {
-        id.raw[0] &= KEVENT_MESSAGE_CLASS_MASK;
-    }
-    (event.type_, id.raw_u64(), event.user)
+    let name = records::name_of(event);
+    (name.type_, name.id.raw_u64(), name.user)
 }

@@ -1,11 +1,19 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 //! libkevent, the C library. `include/kevent.h` declares and describes its functions.
 
+mod callbacks;
 mod cancel;
+mod changes;
 mod consumer;
+mod events;
+mod files;
 mod interest;
+mod messages;
+mod pool;
 mod queue;
+mod records;
 mod ring;
+mod waiting;
 
 use std::ffi::c_int;
 use std::io;
@@ -29,6 +37,27 @@ fn c_call(body: impl FnOnce() -> io::Result<usize>) -> c_int {
         Err(error) => fail(error.raw_os_error().unwrap_or(libc::EIO)),
     }
 }
+
+/// Runs the body of a function that returns `failure` with `errno`.
+fn c_value<T>(failure: T, body: impl FnOnce() -> io::Result<T>) -> T {
+    body().unwrap_or_else(|error| {
+        fail(error.raw_os_error().unwrap_or(libc::EIO));
+        failure
+    })
+}
+
+/// An argument that must not be null.
+fn required<T>(argument: Option<T>) -> io::Result<T> {
+    argument.ok_or_else(|| error(libc::EFAULT))
+}
+
+/// A pointer as the kernel's structures hold it.
+fn address<T>(pointer: *const T) -> u64 {
+    pointer as usize as u64
+}
+
+/// The kernel refuses a call with more records than this.
+const MAX_RECORDS: usize = 65_536;
 
 /// # Safety
 ///
