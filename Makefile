@@ -9,7 +9,7 @@ unexport CMD
 vm: export KEVENT_CMD := $(value CMD)
 MAKEOVERRIDES := $(filter-out CMD=%,$(MAKEOVERRIDES))
 
-.PHONY: modules help run vm test lint bench fuzz install deb test-deb test-kqueue clean
+.PHONY: modules help run vm test lint docs bench fuzz install deb test-deb test-kqueue clean
 
 modules: ## build kevent.ko for the kernel in KDIR (the default target)
 	@test -d '$(KDIR)' || { echo 'kevent: no kernel build directory $(KDIR);' \
@@ -36,6 +36,9 @@ test: ## run the linters and every test, on the stock and the debug kernel
 
 lint: ## run the linters alone
 	@scripts/lint
+
+docs: ## build the manual as HTML into dist/html
+	@scripts/docs
 
 bench: ## compare kevent with epoll and io_uring [JSON=file] [DOCS=1]
 	@scripts/bench $(if $(JSON),--json '$(JSON)') $(if $(DOCS),--docs)

@@ -28,21 +28,21 @@ TEST(descriptor_records_report_their_descriptor)
 	struct ukevent event, *record;
 	int file = temp_file(), q;
 
-	must(write(pair.out, "abc", 3));
-	record = kevent_init_socket(dirty(), pair.in, KEVENT_SOCKET_RECV);
+	must(write(pair.far, "abc", 3));
+	record = kevent_init_socket(dirty(), pair.near, KEVENT_SOCKET_RECV);
 	event = next_event(queue_of(record));
-	ASSERT_EQ(pair.in, kevent_fd_of(&event));
+	ASSERT_EQ(pair.near, kevent_fd_of(&event));
 	ASSERT_EQ(0, kevent_count_of(&event));
 	record->req_flags |= KEVENT_REQ_SOCKET_COUNT;
 	event = next_event(queue_of(record));
 	ASSERT_EQ(3, kevent_count_of(&event));
 	ASSERT_EQ(-1, kevent_pid_of(&event) & kevent_signal_of(&event) & kevent_status_of(&event));
 
-	ASSERT_EQ(EPOLLIN, next_event(queue_of(kevent_init_poll(dirty(), pair.in, EPOLLIN))).event);
+	ASSERT_EQ(EPOLLIN, next_event(queue_of(kevent_init_poll(dirty(), pair.near, EPOLLIN))).event);
 
-	q = queue_of(kevent_init_bytes(dirty(), pair.in, KEVENT_BYTES_READ, 4));
+	q = queue_of(kevent_init_bytes(dirty(), pair.near, KEVENT_BYTES_READ, 4));
 	ASSERT_EQ(0, count_events(q));
-	put_byte(pair.out);
+	put_byte(pair.far);
 	event = next_event(q);
 	ASSERT_EQ(4, kevent_count_of(&event));
 
@@ -85,13 +85,13 @@ TEST(signal_and_process_records_say_who)
 	counts = queue_of(kevent_init_signal_count(dirty(), SIGUSR1));
 	child = must(fork());
 	if (!child) {
-		get_byte(gate.in);
+		get_byte(gate.near);
 		kill(getppid(), SIGUSR1);
 		_exit(7);
 	}
 	exits = queue_of(kevent_init_proc(dirty(), child));
 	lives = queue_of(kevent_init_lifecycle(dirty(), child, KEVENT_LIFECYCLE_EXIT));
-	put_byte(gate.out);
+	put_byte(gate.far);
 
 	event = next_event(signals);
 	ASSERT_EQ(SIGUSR1, kevent_signal_of(&event));
@@ -145,11 +145,11 @@ TEST(transfers_count_their_bytes)
 	struct ukevent event, all;
 	char buf[8] = "";
 
-	event = next_event(queue_of(kevent_init_send(dirty(), pair.out, "ab", 2)));
+	event = next_event(queue_of(kevent_init_send(dirty(), pair.far, "ab", 2)));
 	ASSERT_EQ(2, kevent_count_of(&event));
-	queue_of(kevent_init_send_all(&all, pair.out, "cde", 3));
+	queue_of(kevent_init_send_all(&all, pair.far, "cde", 3));
 	ASSERT_EQ(3, kevent_count_of(&all));
-	event = next_event(queue_of(kevent_init_recv(dirty(), pair.in, buf, sizeof(buf))));
+	event = next_event(queue_of(kevent_init_recv(dirty(), pair.near, buf, sizeof(buf))));
 	ASSERT_EQ(5, kevent_count_of(&event));
 	ASSERT_STREQ("abcde", buf);
 }
@@ -352,10 +352,10 @@ TEST(a_pool_lends_each_buffer_once)
 
 	ASSERT_TRUE(!kevent_pool_open(q, kevent_init_pool(dirty(), 7, 3, 1)) && errno == EEXIST);
 	ASSERT_TRUE(!kevent_pool_open(q, kevent_init_pool(dirty(), 8, 0, 1)) && errno == EINVAL);
-	ASSERT_TRUE(in_child(kevent_pool_close(pool)));
-	must(kevent_add(q, kevent_init_recv_pooled(dirty(), pair.in, 7, 0)));
-	must(write(pair.out, "0123456789", 10));
-	close(pair.out);
+	ASSERT_TRUE(succeeds(in_child(kevent_pool_close(pool))));
+	must(kevent_add(q, kevent_init_recv_pooled(dirty(), pair.near, 7, 0)));
+	must(write(pair.far, "0123456789", 10));
+	close(pair.far);
 	for (int i = 0; i < 10; i++) {
 		char *buf;
 
@@ -383,8 +383,8 @@ TEST(a_removed_receive_leaves_its_buffer_in_the_ring)
 
 	must(kevent_ring_init(q, &ring, 4, 0));
 	pool = kevent_pool_open(q, kevent_init_pool(&record, 1, 1, 8));
-	must(kevent_add(q, kevent_init_recv_pooled(&record, pair.in, 1, 0)));
-	put_byte(pair.out);
+	must(kevent_add(q, kevent_init_recv_pooled(&record, pair.near, 1, 0)));
+	put_byte(pair.far);
 	ASSERT_EQ(1, kevent_wait(q, 4, -1));
 	ASSERT_EQ(0, kevent_remove(q, &record));
 	ASSERT_EQ(1, kevent_ring_take(ring, &event, 1));

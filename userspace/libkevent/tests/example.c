@@ -3,9 +3,7 @@
 #include <kevent.h>
 
 #include <err.h>
-#include <fcntl.h>
 #include <stdio.h>
-#include <string.h>
 
 int main(void)
 {
@@ -16,11 +14,9 @@ int main(void)
 	if (queue < 0 || kevent_ring_init(queue, &ring, 64, 0) < 0)
 		err(1, "/dev/kevent");
 
-	memset(&timer, 0, sizeof(timer));
-	timer.type = KEVENT_TIMER;
-	timer.id.raw[1] = 10 * 1000 * 1000;
-	if (kevent_ctl(queue, KEVENT_CTL_ADD, 1, &timer) != 0)
-		errx(1, "cannot add the timer");
+	kevent_init_timer(&timer, 0, 10 * KEVENT_MSEC, 10 * KEVENT_MSEC);
+	if (kevent_add(queue, &timer) < 0)
+		err(1, "cannot add the timer");
 
 	while (ticks < 3) {
 		if (kevent_wait(queue, 64, KEVENT_TIMEOUT_FOREVER) < 0)

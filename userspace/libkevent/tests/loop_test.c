@@ -156,7 +156,7 @@ TEST(bad_arguments_fail_at_once)
 	ASSERT_TRUE(!kevent_loop_watch(loop, &record, note, NULL) && errno == EINVAL);
 	kevent_init_signal(&record, SIGKILL);
 	ASSERT_TRUE(!kevent_loop_watch(loop, &record, note, NULL) && errno == EINVAL);
-	kevent_init_recv_pooled(&record, unix_pair().in, 1, 0);
+	kevent_init_recv_pooled(&record, unix_pair().near, 1, 0);
 	ASSERT_TRUE(!kevent_loop_watch(loop, &record, note, NULL) && errno == ENOBUFS);
 }
 
@@ -324,17 +324,17 @@ TEST(a_send_reports_once_however_it_ends)
 	uint64_t began = now();
 	size_t filled;
 
-	start(&quick, kevent_init_send_all(&record, pair.out, "abc", 3));
+	start(&quick, kevent_init_send_all(&record, pair.far, "abc", 3));
 	ASSERT_EQ(1, yield());
 	ASSERT_LT(now() - began, PATIENCE);
 	ASSERT_TRUE(quick.ended && kevent_count_of(&quick.event) == 3);
 
-	filled = fill_socket(pair.out);
-	start(&slow, kevent_init_send_all(&record, pair.out, "de", 2));
+	filled = fill_socket(pair.far);
+	start(&slow, kevent_init_send_all(&record, pair.far, "de", 2));
 	start(&bad, kevent_init_send_all(&record, CLOSED_FD, "f", 1));
 	ASSERT_EQ(1, yield());
 	ASSERT_EQ(EBADF, kevent_error_of(&bad.event));
-	drain_socket(pair.in, filled + 3);
+	drain_socket(pair.near, filled + 3);
 	ASSERT_EQ(0, kevent_loop_run(loop));
 	ASSERT_TRUE(slow.calls == 1 && kevent_count_of(&slow.event) == 2);
 }
@@ -343,18 +343,18 @@ TEST(ignoring_a_waiting_send_cancels_the_others_of_its_socket)
 {
 	struct seen first = {}, second = {}, gathered = {};
 	struct pair pair = unix_pair();
-	size_t filled = fill_socket(pair.out);
+	size_t filled = fill_socket(pair.far);
 
-	start(&first, kevent_init_send_all(&record, pair.out, "a", 1));
+	start(&first, kevent_init_send_all(&record, pair.far, "a", 1));
 	start(&second, &record);
 	ASSERT_EQ(0, yield_now());
 	start(&gathered, &record);
 	ASSERT_EQ(0, kevent_loop_ignore(loop, first.watch));
-	drain_socket(pair.in, filled);
+	drain_socket(pair.near, filled);
 	ASSERT_EQ(0, kevent_loop_run(loop));
 	ASSERT_EQ(ECANCELED, kevent_error_of(&second.event));
 	ASSERT_EQ(ECANCELED, kevent_error_of(&gathered.event));
-	ASSERT_TRUE(!first.calls && !readable(pair.in));
+	ASSERT_TRUE(!first.calls && !readable(pair.near));
 }
 
 TEST(a_buffer_is_free_once_its_watch_is_ignored)
@@ -363,15 +363,15 @@ TEST(a_buffer_is_free_once_its_watch_is_ignored)
 	struct pair pair = unix_pair();
 	char byte = '?';
 
-	start(&receive, kevent_init_recv(&record, pair.in, &byte, 1));
-	start(&send, kevent_init_send(&record, pair.out, "a", 1));
+	start(&receive, kevent_init_recv(&record, pair.near, &byte, 1));
+	start(&send, kevent_init_send(&record, pair.far, "a", 1));
 	ASSERT_EQ(EBUSY, error_of(kevent_loop_modify(loop, send.watch, NULL)));
 	ASSERT_EQ(0, kevent_loop_flush(loop));
 	ASSERT_EQ(0, kevent_loop_ignore(loop, receive.watch));
 	ASSERT_EQ(0, kevent_loop_ignore(loop, send.watch));
 	ASSERT_EQ(0, yield_now());
 	ASSERT_EQ(0, yield_now());
-	ASSERT_TRUE(byte == '?' && readable(pair.in));
+	ASSERT_TRUE(byte == '?' && readable(pair.near));
 	ASSERT_EQ(0, fdinfo(queue(), "watches"));
 }
 
@@ -381,11 +381,11 @@ TEST(the_buffer_of_an_ignored_event_goes_back_to_its_pool)
 	struct pair pair = unix_pair();
 	struct kevent_pool *pool;
 
-	must(write(pair.out, "12", 2));
+	must(write(pair.far, "12", 2));
 	always_ready()->req_flags = KEVENT_REQ_ONESHOT;
 	start(&a, &record);
 	pool = kevent_loop_open_pool(loop, kevent_init_pool(&record, 1, 1, 1));
-	start(&b, kevent_init_recv_pooled(&record, pair.in, 1, 0));
+	start(&b, kevent_init_recv_pooled(&record, pair.near, 1, 0));
 	ASSERT_EQ(1, yield());
 	start(&c, &record);
 	ASSERT_EQ(1, yield());
