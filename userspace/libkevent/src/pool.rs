@@ -10,7 +10,7 @@ use std::{io, process, ptr};
 use kevent::sys::*;
 use memmap2::{MmapMut, MmapRaw};
 
-use crate::{address, borrow, c_call, c_value, changes, error, events, required};
+use crate::{address, borrow, c_call, c_value, cancel, changes, error, events, required};
 
 /// `struct kevent_pool`.
 pub struct Pool {
@@ -99,7 +99,8 @@ impl Drop for Pool {
 extern "C" fn kevent_pool_open(fd: c_int, record: Option<&ukevent>) -> *const Pool {
     c_value(ptr::null(), || {
         // SAFETY: the C caller keeps its descriptor open during the call.
-        Pool::open(unsafe { borrow(fd) }?, required(record)?).map(Arc::into_raw)
+        let queue = unsafe { borrow(fd) }?;
+        cancel::held_off(|| Pool::open(queue, required(record)?)).map(Arc::into_raw)
     })
 }
 
@@ -131,6 +132,7 @@ extern "C" fn kevent_pool_release(pool: &Pool, buf: *mut c_void) -> c_int {
 unsafe extern "C" fn kevent_pool_close(pool: *const Pool) {
     if !pool.is_null() {
         // SAFETY: this is the reference that opening gave away.
-        drop(unsafe { Arc::from_raw(pool) });
+        let pool = unsafe { Arc::from_raw(pool) };
+        cancel::held_off(|| drop(pool));
     }
 }

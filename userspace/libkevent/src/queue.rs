@@ -8,7 +8,7 @@ use std::os::fd::{AsRawFd, BorrowedFd, IntoRawFd, OwnedFd};
 use kevent::raw;
 use kevent::sys::*;
 
-use crate::{borrow, c_call, error, required, ring};
+use crate::{borrow, c_call, cancel, error, required, ring};
 
 /// `KEVENT_FD_*` for the flags of `open`.
 fn fd_flags(flags: c_int) -> io::Result<u32> {
@@ -21,7 +21,7 @@ fn fd_flags(flags: c_int) -> io::Result<u32> {
 
 pub fn open(flags: c_int) -> io::Result<OwnedFd> {
     fd_flags(flags)?;
-    raw::open(flags).inspect(|queue| ring::forget(queue.as_raw_fd()))
+    cancel::held_off(|| raw::open(flags)).inspect(|queue| ring::forget(queue.as_raw_fd()))
 }
 
 pub fn add_handle(queue: BorrowedFd<'_>, record: &ukevent, flags: c_int) -> io::Result<c_int> {

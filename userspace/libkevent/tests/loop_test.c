@@ -281,6 +281,20 @@ TEST(another_thread_posts_to_a_loop_or_cancels_it)
 	ASSERT_EQ(EBADF, error_of(fcntl(q, F_GETFD)));
 }
 
+static void *open_and_close_while_cancelled(void *done)
+{
+	pthread_cancel(pthread_self());
+	queue();
+	kevent_pool_close(kevent_loop_open_pool(loop, kevent_init_pool(&record, 1, 1, 1)));
+	kevent_loop_close(loop);
+	return done;
+}
+
+TEST(opening_and_closing_are_no_cancellation_points)
+{
+	ASSERT_TRUE(join(spawn(open_and_close_while_cancelled, &record)) == &record);
+}
+
 TEST(watches_that_the_kernel_ends_leave_the_loop)
 {
 	struct seen directory = {}, handle = {}, life = {};

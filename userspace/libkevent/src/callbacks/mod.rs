@@ -68,7 +68,7 @@ unsafe extern "C" fn kevent_loop_close(this: *mut Loop) {
     let Some(closing) = (unsafe { this.as_mut() }) else {
         return;
     };
-    closing.state = None;
+    cancel::held_off(|| closing.state = None);
     if closing.depth == 0 {
         // SAFETY: it is the box that opening gave away, and no yield still has it.
         drop(unsafe { Box::from_raw(this) });

@@ -12,7 +12,7 @@ use super::state::State;
 use super::watch::{self, Callback, Watch};
 use crate::messages::Codes;
 use crate::pool::Pool;
-use crate::{changes, error, events};
+use crate::{cancel, changes, error, events};
 
 /// No pointer is this high, so the loop's watches stand apart from others on its queue.
 const FIRST_TOKEN: u64 = 0xa000_0000_0000_0000;
@@ -100,7 +100,7 @@ impl State {
     }
 
     pub fn open_pool(&mut self, record: &ukevent) -> io::Result<Arc<Pool>> {
-        let pool = Pool::open(self.queue.as_fd(), record)?;
+        let pool = cancel::held_off(|| Pool::open(self.queue.as_fd(), record))?;
         self.pools.retain(|_, pool| Weak::strong_count(pool) > 0);
         self.pools
             .insert(record.id.raw_u64(), Arc::downgrade(&pool));
