@@ -272,7 +272,7 @@ TEST(kqueue_records_go_through)
 
 TEST(paths_the_journal_and_names)
 {
-	const char *paths[] = { "missing", "." };
+	static const char * const paths[] = { "missing", "." };
 	const struct kevent_journal_entry *entry;
 	int q = kevent_open(0), dir, length;
 	const struct kevent_name *name;

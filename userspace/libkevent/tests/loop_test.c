@@ -52,12 +52,12 @@ static struct ukevent *always_ready(void)
 	return kevent_init_poll(&record, counter(1), EPOLLIN);
 }
 
-static int yield(void)
+static int turn(void)
 {
 	return kevent_loop_yield(loop, PATIENCE);
 }
 
-static int yield_now(void)
+static int turn_now(void)
 {
 	return kevent_loop_yield(loop, 0);
 }
@@ -87,11 +87,11 @@ TEST(changes_go_in_with_the_wait)
 	start(&never, always_ready());
 	ASSERT_EQ(0, kevent_loop_ignore(loop, never.watch));
 	ASSERT_EQ(0, fdinfo(queue(), "calls"));
-	ASSERT_EQ(2, yield());
+	ASSERT_EQ(2, turn());
 	ASSERT_EQ(0, kevent_loop_ignore(loop, a.watch));
 	ASSERT_EQ(ENOENT, error_of(kevent_loop_ignore(loop, a.watch)));
 	ASSERT_EQ(ENOENT, error_of(kevent_loop_ignore(loop, 0)));
-	ASSERT_EQ(1, yield());
+	ASSERT_EQ(1, turn());
 	ASSERT_EQ(2, fdinfo(queue(), "calls"));
 	ASSERT_EQ(1, fdinfo(queue(), "watches"));
 	ASSERT_TRUE(a.calls == 1 && b.calls == 2 && !never.calls);
@@ -103,7 +103,7 @@ TEST(an_ignored_watch_gets_no_event_that_was_fetched)
 
 	start(&a, always_ready());
 	start(&b, always_ready());
-	ASSERT_EQ(1, yield());
+	ASSERT_EQ(1, turn());
 	ASSERT_EQ(2, fdinfo(queue(), "delivered"));
 	ASSERT_EQ(0, b.calls);
 }
@@ -115,14 +115,14 @@ TEST(a_reused_descriptor_number_is_a_new_watch)
 
 	start(&old, kevent_init_poll(&record, fd, EPOLLIN));
 	start(&timer, kevent_init_timer(&record, fd, HOUR, 0));
-	ASSERT_EQ(1, yield());
+	ASSERT_EQ(1, turn());
 	ASSERT_EQ(1, kevent_loop_ignore_fd(loop, fd));
 	close(fd);
 	ASSERT_EQ(fd, counter(0));
 	start(&new, kevent_init_poll(&record, fd, EPOLLIN));
-	ASSERT_EQ(0, yield_now());
+	ASSERT_EQ(0, turn_now());
 	bump(fd);
-	ASSERT_EQ(1, yield());
+	ASSERT_EQ(1, turn());
 	ASSERT_TRUE(old.calls == 1 && new.calls == 1 && readable(copy));
 }
 
@@ -132,7 +132,7 @@ TEST(a_refused_change_is_the_last_event)
 
 	start(&add, kevent_init_poll(&record, CLOSED_FD, EPOLLIN));
 	start(&change, kevent_init_poll(&record, counter(0), EPOLLIN));
-	ASSERT_EQ(1, yield());
+	ASSERT_EQ(1, turn());
 	ASSERT_TRUE(add.ended && kevent_error_of(&add.event) == EBADF);
 
 	record.priority = KEVENT_PRIORITY_MAX + 1;
@@ -189,8 +189,8 @@ TEST(restarting_a_timer_takes_back_its_fetched_expiry)
 	start(&b, kevent_init_timer(&record, 2, 0, 0));
 	kevent_loop_flush(loop);
 	ASSERT_TRUE(eventually(fdinfo(queue(), "pending") == 2));
-	ASSERT_EQ(1, yield());
-	ASSERT_EQ(0, yield_now());
+	ASSERT_EQ(1, turn());
+	ASSERT_EQ(0, turn_now());
 	ASSERT_TRUE(a.ended && !b.calls);
 	ASSERT_EQ(1, fdinfo(queue(), "watches"));
 }
@@ -202,9 +202,9 @@ TEST(rearming_loses_no_fetched_edge)
 	always_ready()->req_flags = KEVENT_REQ_ET;
 	start(&a, &record);
 	start(&b, &record);
-	ASSERT_EQ(1, yield());
-	ASSERT_EQ(1, yield());
-	ASSERT_EQ(0, yield_now());
+	ASSERT_EQ(1, turn());
+	ASSERT_EQ(1, turn());
+	ASSERT_EQ(0, turn_now());
 	ASSERT_TRUE(a.calls == 1 && b.calls == 1);
 }
 
@@ -229,7 +229,7 @@ static void close_loop(struct seen *self)
 
 static void yield_within(struct seen *self)
 {
-	check(yield() == 1);
+	check(turn() == 1);
 }
 
 TEST(a_handler_may_yield_and_close_the_loop)
@@ -251,7 +251,7 @@ TEST(more_changes_than_one_call_takes)
 
 	for (int i = 0; i < scaled(66000, 5000); i++)
 		start(&seen, kevent_init_timer(&record, i, HOUR, 0));
-	ASSERT_EQ(0, yield_now());
+	ASSERT_EQ(0, turn_now());
 	ASSERT_EQ(scaled(66000, 5000), fdinfo(queue(), "watches"));
 }
 
@@ -325,9 +325,9 @@ TEST(events_of_other_watches_have_their_own_handler)
 	struct seen others = {};
 
 	must(kevent_add(queue(), always_ready()));
-	ASSERT_EQ(0, yield_now());
+	ASSERT_EQ(0, turn_now());
 	kevent_loop_on_unhandled(loop, note, &others);
-	ASSERT_EQ(1, yield());
+	ASSERT_EQ(1, turn());
 	ASSERT_EQ(EPOLLIN, others.event.event);
 }
 
@@ -339,14 +339,14 @@ TEST(a_send_reports_once_however_it_ends)
 	size_t filled;
 
 	start(&quick, kevent_init_send_all(&record, pair.far, "abc", 3));
-	ASSERT_EQ(1, yield());
+	ASSERT_EQ(1, turn());
 	ASSERT_LT(now() - began, PATIENCE);
 	ASSERT_TRUE(quick.ended && kevent_count_of(&quick.event) == 3);
 
 	filled = fill_socket(pair.far);
 	start(&slow, kevent_init_send_all(&record, pair.far, "de", 2));
 	start(&bad, kevent_init_send_all(&record, CLOSED_FD, "f", 1));
-	ASSERT_EQ(1, yield());
+	ASSERT_EQ(1, turn());
 	ASSERT_EQ(EBADF, kevent_error_of(&bad.event));
 	drain_socket(pair.near, filled + 3);
 	ASSERT_EQ(0, kevent_loop_run(loop));
@@ -361,7 +361,7 @@ TEST(ignoring_a_waiting_send_cancels_the_others_of_its_socket)
 
 	start(&first, kevent_init_send_all(&record, pair.far, "a", 1));
 	start(&second, &record);
-	ASSERT_EQ(0, yield_now());
+	ASSERT_EQ(0, turn_now());
 	start(&gathered, &record);
 	ASSERT_EQ(0, kevent_loop_ignore(loop, first.watch));
 	drain_socket(pair.near, filled);
@@ -383,8 +383,8 @@ TEST(a_buffer_is_free_once_its_watch_is_ignored)
 	ASSERT_EQ(0, kevent_loop_flush(loop));
 	ASSERT_EQ(0, kevent_loop_ignore(loop, receive.watch));
 	ASSERT_EQ(0, kevent_loop_ignore(loop, send.watch));
-	ASSERT_EQ(0, yield_now());
-	ASSERT_EQ(0, yield_now());
+	ASSERT_EQ(0, turn_now());
+	ASSERT_EQ(0, turn_now());
 	ASSERT_TRUE(byte == '?' && readable(pair.near));
 	ASSERT_EQ(0, fdinfo(queue(), "watches"));
 }
@@ -400,9 +400,9 @@ TEST(the_buffer_of_an_ignored_event_goes_back_to_its_pool)
 	start(&a, &record);
 	pool = kevent_loop_open_pool(loop, kevent_init_pool(&record, 1, 1, 1));
 	start(&b, kevent_init_recv_pooled(&record, pair.near, 1, 0));
-	ASSERT_EQ(1, yield());
+	ASSERT_EQ(1, turn());
 	start(&c, &record);
-	ASSERT_EQ(1, yield());
+	ASSERT_EQ(1, turn());
 	ASSERT_EQ('2', *(char *)kevent_pool_take(pool, &c.event));
 }
 
@@ -413,7 +413,7 @@ static int send_word(uint32_t code, char word)
 
 static void drain(void)
 {
-	while (yield_now())
+	while (turn_now())
 		;
 }
 
