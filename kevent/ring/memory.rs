@@ -4,7 +4,7 @@
 
 use crate::{
     abi::*,
-    sys::{c, task},
+    sys::{c, task, VM_MAYSHARE},
 };
 use core::{
     mem,
@@ -14,7 +14,7 @@ use core::{
 use kernel::{
     bindings,
     error::to_result,
-    mm::virt::{flags, VmaNew},
+    mm::virt::VmaNew,
     page::PAGE_SIZE,
     prelude::*,
     sync::Arc,
@@ -142,7 +142,7 @@ impl Memory {
         let (area, len) = (vma.as_ptr(), vma.end() - vma.start());
         // SAFETY: The area is valid during `mmap`.
         let offset = unsafe { (*area).vm_pgoff };
-        if offset != 0 || len > self.size() || vma.flags() & flags::MAYSHARE == 0 {
+        if offset != 0 || len > self.size() || vma.flags() & VM_MAYSHARE == 0 {
             return Err(EINVAL);
         }
         vma.set_dontexpand();

@@ -28,6 +28,9 @@ pub(crate) mod errno {
     );
 }
 
+/// The `kernel` crate's constant is that of `VM_MAYEXEC` in Linux 7.2.
+pub(crate) const VM_MAYSHARE: bindings::vm_flags_t = 1 << bindings::VMA_MAYSHARE_BIT;
+
 #[cfg(kernel_has = "module_of_type")]
 pub(super) const THIS_MODULE: *mut bindings::module =
     kernel::module::this_module::<crate::LocalModule>().as_ptr();

@@ -33,7 +33,7 @@ mod tree;
 pub(crate) mod user;
 pub(crate) mod wait;
 
-pub(crate) use compat::errno;
+pub(crate) use compat::{errno, VM_MAYSHARE};
 
 /// The ABI and the C glue, as bindgen sees them.
 #[allow(
