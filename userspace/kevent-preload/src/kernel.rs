@@ -2,6 +2,7 @@
 //! System calls that bypass libc, whose `syscall` is ours and whose wrappers
 //! would change `errno`.
 
+use std::arch::asm;
 use std::ffi::{CStr, c_int, c_long};
 use std::ptr;
 
@@ -26,8 +27,26 @@ unsafe extern "C-unwind" {
 /// The arguments must suit the call.
 #[inline]
 pub unsafe fn call(number: usize, [a, b, c, d, e, f]: [usize; 6]) -> Result {
-    // SAFETY: the caller's promise.
-    Errno::from_ret(unsafe { syscalls::raw::syscall6(number, a, b, c, d, e, f) })
+    // The `syscalls` crate makes only the calls that it has a name for.
+    let result;
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: the caller's promise, and these are the registers of the kernel's convention.
+    unsafe {
+        asm!(
+            "syscall", inlateout("rax") number => result, in("rdi") a, in("rsi") b, in("rdx") c,
+            in("r10") d, in("r8") e, in("r9") f, lateout("rcx") _, lateout("r11") _,
+            options(nostack, preserves_flags),
+        );
+    }
+    #[cfg(target_arch = "aarch64")]
+    // SAFETY: as above.
+    unsafe {
+        asm!(
+            "svc 0", in("x8") number, inlateout("x0") a => result, in("x1") b, in("x2") c,
+            in("x3") d, in("x4") e, in("x5") f, options(nostack, preserves_flags),
+        );
+    }
+    Errno::from_ret(result)
 }
 
 pub fn open_device(flags: c_int) -> Result<c_int> {
