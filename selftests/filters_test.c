@@ -106,9 +106,9 @@ TEST(the_ioctl_refuses_unknown_fields_and_rings)
 	int q = queue_open();
 
 	ASSERT_EQ(EINVAL, error_of(ioctl(q, KEVENT_IOC_KQUEUE,
-					 &(struct kevent_kqueue_args){ .flags = 1 })));
+					 &(struct kevent_kqueue_args){ .flags = 2 })));
 	ASSERT_EQ(EINVAL, error_of(ioctl(q, KEVENT_IOC_KQUEUE,
-					 &(struct kevent_kqueue_args){ .reserved[6] = 1 })));
+					 &(struct kevent_kqueue_args){ .reserved[4] = 1 })));
 	must(ioctl(q, KEVENT_IOC_RING_INIT, &(struct kevent_ring_args){ .num = 8 }));
 	ASSERT_EQ(-EINVAL, call_kqueue(q, NULL, 0, 0));
 }

@@ -267,6 +267,13 @@ impl<'a> Changes<'a> {
         }
     }
 
+    /// Replaces a watch with a copy that has the record's settings, which have been checked.
+    pub(crate) fn rebuild(&mut self, record: &Record) -> Result {
+        let table = self.table()?;
+        let (_, key) = table.find(record, None)?;
+        rebuild(table, key, record).map(drop)
+    }
+
     #[inline(always)]
     pub(crate) fn remove(&mut self, record: &Record, file: Option<&File>) -> Result {
         let table = self.table()?;

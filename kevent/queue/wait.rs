@@ -25,7 +25,7 @@ pub(crate) enum Timeout {
 
 impl Timeout {
     #[inline]
-    fn deadline(&mut self) -> Option<i64> {
+    pub(crate) fn deadline(&mut self) -> Option<i64> {
         let deadline = match *self {
             Self::Never => return None,
             Self::Now => 0,
@@ -175,7 +175,19 @@ impl Queue {
         call: &mut Call,
         sink: &mut S,
         min: u32,
-        timeout: Timeout,
+        mut timeout: Timeout,
+    ) -> Result<usize> {
+        self.collect_by(call, sink, min, &mut timeout)
+    }
+
+    /// The same, and leaves the deadline in `timeout` if it has had to wait.
+    #[inline(always)]
+    pub(crate) fn collect_by<S: Sink>(
+        &self,
+        call: &mut Call,
+        sink: &mut S,
+        min: u32,
+        timeout: &mut Timeout,
     ) -> Result<usize> {
         let result = self.wait_and_deliver(call, sink, min, timeout);
         if call.woken || result.is_err() {
@@ -201,11 +213,11 @@ impl Queue {
         call: &mut Call,
         sink: &mut S,
         min: u32,
-        mut timeout: Timeout,
+        timeout: &mut Timeout,
     ) -> Result<usize> {
         let for_ring = S::RING == RingUse::Only;
         // What to return if there is no event, once waiting is over.
-        let mut ending = (timeout == Timeout::Now).then_some(Ok(0));
+        let mut ending = (*timeout == Timeout::Now).then_some(Ok(0));
         loop {
             let counts = ending.is_none() && (min > 1 || call.max == 0);
             let wake_at = if counts { self.shortfall(min)? } else { None };

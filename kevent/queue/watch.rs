@@ -141,6 +141,10 @@ impl Watch {
         self.own_class.get()
     }
 
+    pub(crate) fn flags(&self) -> u32 {
+        self.req_flags.get()
+    }
+
     /// Whether it has any of these `KEVENT_REQ_*` flags.
     pub(crate) fn has(&self, flags: u32) -> bool {
         self.req_flags.get() & flags != 0

@@ -6,7 +6,7 @@
 use super::{descriptor, Kind, Maker};
 use crate::{
     abi::*,
-    queue::{Added, After, Queue, Request, Taken, Watch},
+    queue::{Added, After, Peeked, Queue, Relay, Request, Taken, Watch},
     sys::{file::File, socket::Socket, wait::poll},
 };
 use kernel::prelude::*;
@@ -18,6 +18,10 @@ pub(crate) const KIND: Kind = Kind {
 };
 
 static_assert!(KEVENT_BYTES_READ == poll::IN && KEVENT_BYTES_WRITE == poll::OUT);
+
+/// Not ready, and nothing will say when it is: `connect` wakes nobody on a Unix socket. Such a
+/// watch stays parked, and every call looks at it.
+const UNANNOUNCED: u32 = 1 << 31;
 
 fn add(request: &Request<'_>, file: &File) -> Result<Added> {
     if !file.can_poll() {
@@ -40,14 +44,27 @@ pub(crate) fn check(record: &Record, file: &File) -> Result {
         .ok_or(EINVAL)
 }
 
-/// The bits and `ret_data` of the watch's event, given the result of a poll.
+/// The bits that are ready, given the result of a poll.
 #[inline(never)]
-pub(super) fn measure(watch: &Watch, file: &File, polled: u32) -> (u32, [u32; 2]) {
-    measure_inline(watch, file, polled)
+pub(super) fn ready_bits(watch: &Watch, file: &File, polled: u32) -> u32 {
+    let (bits, _) = measure(watch, file, polled);
+    if bits == UNANNOUNCED && !watch.is_pending() {
+        watch.raise(Relay::NOW);
+    }
+    bits & !UNANNOUNCED
 }
 
+#[inline(never)]
+pub(super) fn peek(watch: &Watch, file: &File) -> Peeked {
+    match measure(watch, file, file.poll(watch.event())).0 {
+        UNANNOUNCED => Peeked::Foreign,
+        bits => Peeked::one_if(bits != 0),
+    }
+}
+
+/// The bits and `ret_data` of the watch's event.
 #[inline(always)]
-fn measure_inline(watch: &Watch, file: &File, polled: u32) -> (u32, [u32; 2]) {
+fn measure(watch: &Watch, file: &File, polled: u32) -> (u32, [u32; 2]) {
     let write = watch.event() == KEVENT_BYTES_WRITE;
     let mut bits = if write { poll::OUT } else { poll::IN };
     if polled & (bits | poll::ERR | poll::HUP) == 0 {
@@ -61,7 +78,7 @@ fn measure_inline(watch: &Watch, file: &File, polled: u32) -> (u32, [u32; 2]) {
     let is_short = |count: i32| u64::try_from(count).is_ok_and(|count| count < low_water);
     if polled & (poll::ERR | poll::HUP) != 0 || gauge.ended {
         if gauge.unused {
-            return (0, [0; 2]);
+            return (u32::from(write && gauge.connects_quietly) * UNANNOUNCED, [0; 2]);
         }
         // A pipe's only error is that nobody reads it.
         if polled & poll::HUP != 0 || gauge.ended || !gauge.socket {
@@ -84,9 +101,10 @@ fn measure_inline(watch: &Watch, file: &File, polled: u32) -> (u32, [u32; 2]) {
 
 #[inline(always)]
 pub(super) fn take(watch: &Watch, file: &File, polled: u32, event: &mut Record) -> Taken {
-    (event.event, event.ret_data) = measure_inline(watch, file, polled);
+    (event.event, event.ret_data) = measure(watch, file, polled);
     match event.event {
         0 => Taken::Stale,
+        UNANNOUNCED => Taken::StillForeign,
         _ => Taken::Event(After::Recheck),
     }
 }

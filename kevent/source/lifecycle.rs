@@ -8,11 +8,11 @@ use crate::{
     queue::{Added, After, Node, Peeked, Relay, Request, Source, Table, Taken, Traits},
     sys::{
         cell::Under,
-        pid::{Life, Pid, Scope},
+        pid::{Life, Pid},
         registry::Erased,
         tap::{self, Tap},
-        task::{self, Task},
         wait::{Hook, Wake},
+        witness::Witness,
     },
 };
 use core::sync::atomic::{AtomicU32, AtomicU8, Ordering::SeqCst};
@@ -32,36 +32,8 @@ const RUNNING: u32 = 0;
 const ENDED: u32 = 1;
 const TOLD: u32 = 1 << 16;
 
-/// What a watcher may learn of a process. `/proc` can be mounted to hide all but the processes that
-/// a user may inspect, so only those show their deeds and their status.
-#[derive(Clone, Copy)]
-struct Rights {
-    ids: [u32; 2],
-    /// It is the process itself, or has the capability.
-    sees_all: bool,
-    is_parent: bool,
-    /// The security modules have no objection, as far as `kill` can tell.
-    may_signal: bool,
-}
-
-impl Rights {
-    fn of_caller(pid: &Pid) -> Self {
-        Self {
-            ids: task::current_fs_ids(),
-            sees_all: pid.is_of(Task::current(), Scope::Process) || pid.is_in_reach(),
-            is_parent: pid.is_child(),
-            may_signal: pid.may_signal().is_ok(),
-        }
-    }
-
-    /// It is asked at each event, as the process can change hands.
-    fn may_inspect(&self, pid: &Pid) -> bool {
-        self.sees_all || (self.may_signal && pid.belongs_to(self.ids, self.is_parent))
-    }
-}
-
 struct Process {
-    rights: Rights,
+    witness: KBox<Witness>,
     end: AtomicU32,
     /// Forks and execs since the last `take`, and those in its event.
     deeds: AtomicU8,
@@ -73,14 +45,14 @@ struct Process {
 type Watcher<T> = Node<Process, (Hook<Pid>, T)>;
 
 /// The process that the caller may watch for these `bits`.
-fn find(number: u32, bits: u32) -> Result<(Pid, Rights)> {
+fn find(number: u32, bits: u32) -> Result<(Pid, Witness)> {
     let pid = Pid::find(i32::try_from(number).map_err(|_| ESRCH)?)?;
-    let rights = Rights::of_caller(&pid);
-    let refused = bits & DEEDS != 0 && !rights.may_inspect(&pid);
+    let witness = Witness::caller(&pid);
+    let refused = bits & DEEDS != 0 && !witness.may_inspect(&pid);
     match (pid.is_process(), refused) {
         (false, _) => Err(ESRCH),
         (true, true) => Err(EACCES),
-        (true, false) => Ok((pid, rights)),
+        (true, false) => Ok((pid, witness)),
     }
 }
 
@@ -90,18 +62,18 @@ pub(crate) fn check(record: &Record) -> Result {
 }
 
 fn add(request: &Request<'_>, number: u32) -> Result<Added> {
-    let (pid, rights) = find(number, request.record.event)?;
-    install(request, pid, rights, (RUNNING, 0))
+    let (pid, witness) = find(number, request.record.event)?;
+    install(request, pid, witness, (RUNNING, 0))
 }
 
 fn install(
     request: &Request<'_>,
     pid: Pid,
-    rights: Rights,
+    witness: Witness,
     (end, deeds): (u32, u8),
 ) -> Result<Added> {
     let process = Process {
-        rights,
+        witness: KBox::new(witness, GFP_KERNEL_ACCOUNT)?,
         end: AtomicU32::new(end),
         deeds: AtomicU8::new(deeds),
         taken: Under::new(0),
@@ -130,7 +102,7 @@ impl<T> Watcher<T> {
         let now = match self.pid().life() {
             Life::Running => RUNNING,
             Life::Exited(status)
-                if self.rights.is_parent || self.rights.may_inspect(self.pid()) =>
+                if self.witness.is_parent || self.witness.may_inspect(self.pid()) =>
             {
                 TOLD | status & (TOLD - 1)
             }
@@ -163,7 +135,7 @@ where
             }
             _ => return,
         };
-        if deed & self.watch().event() != 0 && self.rights.may_inspect(self.pid()) {
+        if deed & self.watch().event() != 0 && self.witness.may_inspect(self.pid()) {
             self.deeds.fetch_or(deed as u8, SeqCst);
             self.watch().raise(Relay::LATER);
         }
@@ -215,7 +187,7 @@ where
 
     fn copy(&self, _table: &Table, request: &Request<'_>) -> Result<Option<Added>> {
         let state = (self.end.load(SeqCst), self.deeds.load(SeqCst));
-        install(request, self.pid().clone(), self.rights, state).map(Some)
+        install(request, self.pid().clone(), Witness::clone(&self.witness), state).map(Some)
     }
 
     fn is_closed(&self) -> bool {

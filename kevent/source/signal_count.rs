@@ -11,6 +11,7 @@ use crate::{
         pid::{Pid, Scope},
         tap::Tap,
         wait::{Hook, Wake},
+        witness::Witness,
     },
 };
 use core::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -23,16 +24,19 @@ pub(crate) const KIND: Kind = Kind {
 };
 
 struct Count {
+    /// The queue can outlast an `exec`, in the hands of another process.
+    witness: Witness,
     /// The signals that have not been delivered, and those of them in the last event.
     sent: AtomicU64,
     taken: Under<Table, u64>,
 }
 
-type Counter = Node<Count, Hook<Tap>>;
+type Counter = Node<Count, Hook<KBox<Tap>>>;
 
 fn add(request: &Request<'_>, number: u32) -> Result<Added> {
     let tap = Tap::signal(&Pid::current(Scope::Process), number)?;
     let count = Count {
+        witness: Witness::caller(tap.process()),
         sent: AtomicU64::new(0),
         taken: Under::new(0),
     };
@@ -49,8 +53,10 @@ impl Counter {
 
 impl Wake for Counter {
     fn wake(&self, _key: u32) {
-        self.sent.fetch_add(1, SeqCst);
-        self.watch().raise(Relay::LATER);
+        if self.witness.may_inspect(self.binding().process()) {
+            self.sent.fetch_add(1, SeqCst);
+            self.watch().raise(Relay::LATER);
+        }
     }
 }
 

@@ -176,7 +176,7 @@ impl<T: Observer> Mark<T> {
 
     /// Turns the events in [`READS`] on or off, for all the users of a mark on an inode.
     pub(crate) fn set_reads(&self, wanted: u32) {
-        if T::SCOPE == c::KEVENT_SCOPE_INODE {
+        if matches!(T::SCOPE, c::KEVENT_SCOPE_INODE | c::KEVENT_SCOPE_FILE) {
             // SAFETY: A mark that has been lent out was added, and so keeps its connector.
             unsafe { c::kevent_mark_change_mask(self.as_ptr(), READS & wanted, READS & !wanted) };
         }

@@ -4,7 +4,7 @@
 
 use super::{c, file::File, to_result, user::UserAddr};
 use core::mem::MaybeUninit;
-use kernel::{error::from_err_ptr, prelude::*};
+use kernel::prelude::*;
 
 impl File {
     /// Its state for reading or for writing. May sleep.
@@ -39,17 +39,5 @@ impl File {
     pub(crate) fn may_read(&self) -> Result {
         // SAFETY: The file is open.
         to_result(unsafe { c::kevent_file_may_read(self.as_ptr()) })
-    }
-
-    /// Lends the directory that it is in, opened with `O_PATH`. A root is its own.
-    pub(crate) fn with_parent<R>(&self, use_it: impl FnOnce(&File) -> Result<R>) -> Result<R> {
-        // SAFETY: The file is open, and the result is a new reference or an error.
-        let parent = from_err_ptr(unsafe { c::kevent_file_parent(self.as_ptr()) })?;
-        // SAFETY: That reference lasts until the call has returned.
-        let result = use_it(unsafe { File::from_raw(parent) });
-        // SAFETY: The reference is ours. An `O_PATH` file has no release that could want a lock of
-        // the caller's, and `self` keeps the mount.
-        unsafe { c::kevent_file_put_now(parent) };
-        result
     }
 }

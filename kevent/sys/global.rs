@@ -58,6 +58,20 @@ impl<T> Global<T> {
         result
     }
 
+    /// For data that interrupts use too, though not as the first. [`Self::with`] must not be used.
+    pub(crate) fn with_irqs_off<R>(&'static self, locked: impl FnOnce(&mut T) -> R) -> R {
+        if !self.ready.load(Ordering::Acquire) {
+            self.set_up();
+        }
+        // SAFETY: The invariant. The lock is held for the closure, and released with its flags.
+        unsafe {
+            let flags = c::kevent_spin_lock(self.lock.get());
+            let result = locked(&mut *self.data.get());
+            c::kevent_spin_unlock(self.lock.get(), flags);
+            result
+        }
+    }
+
     #[cold]
     fn set_up(&'static self) {
         // SAFETY: The first lock is C's and initialised. It lets one caller write the second, which

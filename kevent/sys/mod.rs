@@ -30,6 +30,7 @@ pub(crate) mod task;
 mod tree;
 pub(crate) mod user;
 pub(crate) mod wait;
+pub(crate) mod witness;
 
 /// The ABI and the C glue, as bindgen sees them.
 #[allow(
@@ -52,25 +53,24 @@ pub(crate) mod c {
 /// What the types here need for as long as the module is loaded.
 pub(crate) struct Services {
     _groups: fsnotify::Groups,
+    _probes: tap::Probes,
 }
 
 impl Services {
     /// # Safety
     ///
-    /// Called once, and the result outlives every mark and anchor that has a user.
+    /// Called once, and the result outlives every mark, tap and anchor that has a user.
     pub(crate) unsafe fn new() -> kernel::error::Result<Self> {
         // SAFETY: The caller's promise.
-        unsafe { fsnotify::Groups::new() }.map(|_groups| Self { _groups })
+        let (_groups, _probes) = unsafe { (fsnotify::Groups::new()?, tap::Probes::new()) };
+        Ok(Self { _groups, _probes })
     }
 }
 
 impl Drop for Services {
     fn drop(&mut self) {
-        // SAFETY: Neither has a precondition.
-        unsafe {
-            c::kevent_taps_exit();
-            c::kevent_tripwires_exit();
-        }
+        // SAFETY: No precondition.
+        unsafe { c::kevent_tripwires_exit() }
     }
 }
 

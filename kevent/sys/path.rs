@@ -31,6 +31,26 @@ impl Path {
         unsafe { c::kevent_path_format(self.as_ptr()) }
     }
 
+    /// The directory that it is in. The root of a filesystem is its own.
+    pub(crate) fn parent(&self) -> PathRef {
+        let mut parent = MaybeUninit::uninit();
+        // SAFETY: The invariant. The call fills in a positive path, with references.
+        unsafe {
+            c::kevent_path_parent(self.as_ptr(), parent.as_mut_ptr());
+            PathRef(Path(parent.assume_init()))
+        }
+    }
+
+    /// Tells its mount from every other that is held.
+    pub(crate) fn mount_address(&self) -> usize {
+        self.0.mnt.addr()
+    }
+
+    pub(crate) fn is_unmounted(&self) -> bool {
+        // SAFETY: The invariant.
+        unsafe { c::kevent_path_is_unmounted(self.as_ptr()) }
+    }
+
     /// Fails unless the caller has the right to read it. May sleep.
     pub(crate) fn check_readable(&self) -> Result {
         // SAFETY: The invariant.

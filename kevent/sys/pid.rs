@@ -86,19 +86,6 @@ impl Pid {
         unsafe { c::kevent_pid_is_child(self.0.as_ptr()) }
     }
 
-    /// Whether all its user and group ids are these. A process that may not dump core counts as
-    /// root's, as in `/proc`, but for `even_undumpable`. Works in any context.
-    pub(crate) fn belongs_to(&self, [uid, gid]: [u32; 2], even_undumpable: bool) -> bool {
-        // SAFETY: `self` owns a reference.
-        unsafe { c::kevent_pid_belongs_to(self.0.as_ptr(), uid, gid, even_undumpable) }
-    }
-
-    /// Whether the caller's capabilities let it inspect the process.
-    pub(crate) fn is_in_reach(&self) -> bool {
-        // SAFETY: `self` owns a reference.
-        unsafe { c::kevent_pid_is_in_reach(self.0.as_ptr()) }
-    }
-
     /// The whole permission check of `kill`.
     pub(crate) fn may_signal(&self) -> Result {
         // SAFETY: `self` owns a reference. Signal 0 is checked but not sent.

@@ -42,7 +42,8 @@ impl Task {
 }
 
 /// The credentials that a thread had at some moment.
-pub(crate) struct Identity(ARef<Credential>);
+#[derive(Clone)]
+pub(crate) struct Identity(pub(super) ARef<Credential>);
 
 impl Identity {
     pub(crate) fn current() -> Self {
@@ -131,14 +132,6 @@ pub(super) fn sleep(deadline: Option<&i64>) -> bool {
 pub(crate) fn current_uid() -> u32 {
     // SAFETY: No precondition.
     unsafe { c::kevent_current_uid() }
-}
-
-/// The user and group as which the caller opens files, in the initial namespace.
-pub(crate) fn current_fs_ids() -> [u32; 2] {
-    let (mut uid, mut gid) = (0, 0);
-    // SAFETY: Both are valid for writes.
-    unsafe { c::kevent_current_fs_ids(&mut uid, &mut gid) };
-    [uid, gid]
 }
 
 /// A [`current_uid`] as the caller's user namespace sees it.

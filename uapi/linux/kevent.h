@@ -119,6 +119,7 @@
 #define KEVENT_FILE_ATTRIB		0x00008
 #define KEVENT_FILE_LINKS		0x00010
 #define KEVENT_FILE_RENAMED		0x00020
+#define KEVENT_FILE_UNMOUNTED		0x00040
 #define KEVENT_FILE_OPENED		0x00080
 #define KEVENT_FILE_CLOSED		0x00100
 #define KEVENT_FILE_CLOSED_WRITE	0x00200
@@ -356,14 +357,18 @@ struct kevent_kqueue_record {
 /* ukevent.user of a watch that KEVENT_IOC_KQUEUE made is this, less the filter. */
 #define KEVENT_KQUEUE_USER		0x6b71756575650000ULL
 
+/* Go on after a signal that runs no handler. An interruption then changes the arguments. */
+#define KEVENT_KQUEUE_RESTART		0x1
+
 struct kevent_kqueue_args {
 	__aligned_u64 changes;		/* struct kevent_kqueue_record[nr_changes] */
 	__aligned_u64 events;		/* struct kevent_kqueue_record[max_nr] */
 	__aligned_u64 timeout;		/* struct __kernel_timespec, or 0 for none */
 	__u32 nr_changes;
 	__u32 max_nr;
-	__u32 flags;			/* none yet */
-	__u32 reserved[7];
+	__u32 flags;			/* KEVENT_KQUEUE_RESTART */
+	__u32 reserved[5];
+	__s64 deadline;			/* 0; a restart keeps its own here */
 };
 
 /* All out. Fields that a later version adds read as 0 on this one. */

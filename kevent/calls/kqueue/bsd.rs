@@ -2,7 +2,7 @@
 
 //! The numbers of FreeBSD's `<sys/event.h>`, and the names of the watches that stand for kevents.
 
-use crate::abi::*;
+use crate::{abi::*, calls::kinds};
 use kernel::prelude::*;
 
 pub(super) type Kevent = kevent_kqueue_record;
@@ -32,12 +32,10 @@ pub(super) mod ev {
     pub(crate) const KNOWN: u16 = 0xff | ERROR | EOF;
 }
 
+/// The notes of a vnode are the `KEVENT_FILE_*` bits.
 pub(super) mod note {
     pub(crate) const LOWAT: u32 = 0x1;
     pub(crate) const FILE_POLL: u32 = 0x2;
-
-    /// The other notes of a vnode are the `KEVENT_FILE_*` bits.
-    pub(crate) const REVOKE: u32 = 0x40;
 
     /// The notes of a process are the `KEVENT_LIFECYCLE_*` bits, reversed.
     pub(crate) const PROC: u32 = 0xe000_0000;
@@ -67,6 +65,13 @@ pub(super) fn user_of(filter: i16) -> u64 {
     KEVENT_KQUEUE_USER.wrapping_sub(filter as u64)
 }
 
+/// Two flags of a watch that no other call takes: `EV_RECEIPT` and `EV_DISPATCH` as it was added
+/// with them, for its events to repeat.
+pub(super) const ECHO: u32 = ((ev::RECEIPT | ev::DISPATCH) as u32) << ECHO_SHIFT;
+const ECHO_SHIFT: u32 = 8;
+
+static_assert!(ECHO & kinds::ALL_FLAGS == 0);
+
 /// The `KEVENT_REQ_*` flags for how a new kevent is delivered.
 #[inline]
 pub(super) fn mode_of(flags: u16) -> u32 {
@@ -75,7 +80,7 @@ pub(super) fn mode_of(flags: u16) -> u32 {
         0 => when(ev::DISPATCH, KEVENT_REQ_DISPATCH),
         _ => KEVENT_REQ_ONESHOT,
     };
-    spent | when(ev::CLEAR, KEVENT_REQ_ET)
+    spent | when(ev::CLEAR, KEVENT_REQ_ET) | u32::from(flags) << ECHO_SHIFT & ECHO
 }
 
 /// The other way round.
@@ -84,5 +89,5 @@ pub(super) fn flags_of(mode: u32) -> u16 {
     let when = |ours: u32, theirs: u16| if mode & ours != 0 { theirs } else { 0 };
     when(KEVENT_REQ_ONESHOT, ev::ONESHOT)
         | when(KEVENT_REQ_ET, ev::CLEAR)
-        | when(KEVENT_REQ_DISPATCH, ev::DISPATCH)
+        | ((mode & ECHO) >> ECHO_SHIFT) as u16
 }

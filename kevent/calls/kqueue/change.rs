@@ -21,6 +21,8 @@ use crate::{
 };
 use kernel::{bindings, prelude::*};
 
+const CLOCK: u32 = KEVENT_REQ_TIMER_ABS | KEVENT_REQ_TIMER_REALTIME;
+
 /// What a change keeps of the watch that it finds.
 struct Old {
     event: u32,
@@ -106,12 +108,20 @@ fn add_or_remove(
         match kind.add(changes, record) {
             Ok(_) => return Ok(None),
             Err(error) if error == EEXIST => {}
-            Err(error) if error == ENOSPC || error == EMLINK => return Err(ENOMEM),
-            Err(error) if error == EPERM || error == ELOOP => return Err(EINVAL),
-            Err(error) => return Err(error),
+            Err(error) => return Err(as_on_bsd(error)),
         }
     }
     find(changes, record).map(Some)
+}
+
+/// Why a watch could not be made.
+#[cold]
+fn as_on_bsd(error: Error) -> Error {
+    match error {
+        _ if error == ENOSPC || error == EMLINK => ENOMEM,
+        _ if error == EPERM || error == ELOOP => EINVAL,
+        _ => error,
+    }
 }
 
 #[inline(never)]
@@ -120,18 +130,11 @@ fn find(changes: &mut Changes<'_>, record: &Record) -> Result<Old> {
     if watch.body().is_closed() {
         return Err(ENOENT);
     }
-    let lasting = [
-        KEVENT_REQ_ONESHOT,
-        KEVENT_REQ_ET,
-        KEVENT_REQ_DISPATCH,
-        KEVENT_REQ_TIMER_ABS,
-        KEVENT_REQ_TIMER_REALTIME,
-    ];
-    let flags = lasting.into_iter().filter(|&flag| watch.has(flag));
+    let lasting = SPENT | KEVENT_REQ_ET | CLOCK | bsd::ECHO;
     let disabled = u32::from(!watch.is_enabled()) * KEVENT_REQ_DISABLED;
     Ok(Old {
         event: watch.event(),
-        flags: flags.fold(disabled, |all, flag| all | flag),
+        flags: watch.flags() & lasting | disabled,
         parameter: watch.ext()[0],
     })
 }
@@ -159,13 +162,15 @@ impl Old {
 
 #[inline(never)]
 fn modify(changes: &mut Changes<'_>, record: &Record) -> Result {
-    let modified = changes.modify(record, None, kinds::check_settings);
-    modified.map(drop)
+    let check = |record: &Record| {
+        let req_flags = record.req_flags & !bsd::ECHO;
+        kinds::check_settings(&Record { req_flags, ..*record })
+    };
+    changes.modify(record, None, check).map(drop)
 }
 
 #[inline(always)]
 fn change_timer(changes: &mut Changes<'_>, change: &Kevent) -> Result {
-    const CLOCK: u32 = KEVENT_REQ_TIMER_ABS | KEVENT_REQ_TIMER_REALTIME;
     let mut record = change.record(KEVENT_INTERVAL);
     if !change.has(ev::DELETE) {
         let unit: u64 = match change.fflags & !note::ABSTIME {
@@ -226,7 +231,7 @@ fn change_descriptor(changes: &mut Changes<'_>, change: &Kevent) -> Result {
 fn describe(change: &Kevent, file: &File, record: &mut Record) -> Result<&'static Kind> {
     let is_regular = file.format() == bindings::S_IFREG;
     let known = match change.filter {
-        filter::VNODE => file::CHANGES | note::REVOKE,
+        filter::VNODE => file::CHANGES,
         filter::READ if is_regular => note::FILE_POLL,
         _ if is_regular => return Err(EINVAL),
         // Its wish is how any other file behaves.
@@ -239,8 +244,7 @@ fn describe(change: &Kevent, file: &File, record: &mut Record) -> Result<&'stati
     if is_regular || change.filter == filter::VNODE {
         record.kind = KEVENT_FILE;
         record.event = match (change.filter, change.fflags) {
-            // Nothing can be unmounted while it is open.
-            (filter::VNODE, notes) => notes & !note::REVOKE,
+            (filter::VNODE, notes) => notes,
             (_, 0) => KEVENT_FILE_UNREAD,
             _ => KEVENT_FILE_ALWAYS,
         };
@@ -317,8 +321,7 @@ fn change_process(changes: &mut Changes<'_>, change: &Kevent) -> Result {
     if old.event & lifecycle::DEEDS != 0 || record.event & lifecycle::DEEDS == 0 {
         return modify(changes, &record);
     }
-    // A watch of the exit alone cannot be widened.
+    // A watch of the exit alone cannot be widened in place.
     lifecycle::check(&record)?;
-    changes.remove(&record, None)?;
-    lifecycle::KIND.add(changes, &record).map(drop)
+    changes.rebuild(&record).map_err(as_on_bsd)
 }

@@ -27,7 +27,7 @@ const SECOND: u64 = 1_000_000_000;
 #[inline(never)]
 pub(super) fn call(queue: &ArcBorrow<'_, Queue>, at: UserAddr) -> Result<usize> {
     let args: kevent_kqueue_args = at.read()?;
-    check_unused(args.flags, 0, &args.reserved)?;
+    check_unused(args.flags, KEVENT_KQUEUE_RESTART, &args.reserved)?;
     if !queue.ring_is(RingMode::None) {
         return Err(EINVAL);
     }
@@ -38,7 +38,7 @@ pub(super) fn call(queue: &ArcBorrow<'_, Queue>, at: UserAddr) -> Result<usize> 
             return answers.map(Option::unwrap_or_default);
         }
     }
-    collect(queue, &args)
+    collect(queue, at, &args)
 }
 
 /// Applies the changes. If that ends the call, gives the number of errors and receipts.
@@ -77,11 +77,12 @@ fn apply(queue: &ArcBorrow<'_, Queue>, args: &kevent_kqueue_args) -> Result<Opti
 }
 
 #[inline(never)]
-fn collect(queue: &Queue, args: &kevent_kqueue_args) -> Result<usize> {
+fn collect(queue: &Queue, at: UserAddr, args: &kevent_kqueue_args) -> Result<usize> {
     let time = (args.timeout != 0).then(|| UserAddr::new(args.timeout).read::<[u64; 2]>());
-    let timeout = match time.transpose()? {
+    let mut timeout = match time.transpose()? {
         None => Timeout::Never,
         Some([0, 0]) => Timeout::Now,
+        Some(_) if args.deadline != 0 => Timeout::At(args.deadline.max(0)),
         Some([seconds, nanoseconds @ ..SECOND]) if seconds as i64 >= 0 => {
             Timeout::After(seconds.saturating_mul(SECOND).saturating_add(nanoseconds))
         }
@@ -89,5 +90,22 @@ fn collect(queue: &Queue, args: &kevent_kqueue_args) -> Result<usize> {
     };
     let next = UserAddr::new(args.events);
     let call = &mut Call::new(args.max_nr.min(MAX_RECORDS) as usize);
-    queue.collect(call, &mut EventList { queue, next }, 1, timeout)
+    match queue.collect_by(call, &mut EventList { queue, next }, 1, &mut timeout) {
+        Err(error) if error == EINTR => Err(interrupted(at, args, timeout)),
+        result => result,
+    }
+}
+
+/// If no handler runs, the kernel makes the call again, so its arguments become what is left to do.
+#[cold]
+fn interrupted(at: UserAddr, args: &kevent_kqueue_args, mut timeout: Timeout) -> Error {
+    let rest = kevent_kqueue_args {
+        nr_changes: 0,
+        deadline: timeout.deadline().unwrap_or(0),
+        ..*args
+    };
+    match args.flags & KEVENT_KQUEUE_RESTART != 0 && at.write(&rest).is_ok() {
+        true => ERESTARTNOHAND,
+        false => EINTR,
+    }
 }

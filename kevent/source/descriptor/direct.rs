@@ -110,6 +110,10 @@ impl Source for Direct {
     }
 
     fn peek(&self, _depth: u32) -> Peeked {
+        if self.watch().kind() == KEVENT_BYTES {
+            let file = self.binding().file();
+            return file.map_or(Peeked::Stale, |file| bytes::peek(self.watch(), &file));
+        }
         Peeked::one_if(self.ready_bits().is_some_and(|bits| bits != 0))
     }
 

@@ -80,7 +80,7 @@ impl Interest {
         let bits = polled & self.mask();
         match self.detailed.get() {
             false => bits,
-            true if watch.kind() == KEVENT_BYTES => bytes::measure(watch, file, polled).0,
+            true if watch.kind() == KEVENT_BYTES => bytes::ready_bits(watch, file, polled),
             true => socket::refine(watch, file, bits),
         }
     }

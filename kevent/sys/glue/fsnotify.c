@@ -3,6 +3,7 @@
 
 #include <linux/delay.h>
 #include <linux/fsnotify_backend.h>
+#include <linux/nsproxy.h>
 #include <linux/slab.h>
 
 #include "glue.h"
@@ -30,7 +31,7 @@ struct kevent_mark {
 	u64 owner[];
 };
 
-static struct fsnotify_group *groups[3];
+static struct fsnotify_group *groups[4];
 static atomic_t live_marks;
 
 static struct kevent_mark *ours(struct fsnotify_mark *mark)
@@ -89,11 +90,32 @@ static int on_close(struct fsnotify_group *group, u32 mask, const void *data, in
 	return 0;
 }
 
-/* Only a handler of this kind gets FS_RENAME for just the moves within one directory. */
-static int on_file_change(struct fsnotify_mark *mark, u32 mask, struct inode *inode,
-			  struct inode *dir, const struct qstr *name, u32 cookie)
+/* FS_RENAME is passed on for a move within one directory, and FS_ATTRIB for any setattr. */
+static int on_file_change(struct fsnotify_group *group, u32 mask, const void *data, int data_type,
+			  struct inode *dir, const struct qstr *name, u32 cookie,
+			  struct fsnotify_iter_info *iter)
 {
-	ours(mark)->ops->event(ours(mark)->owner, &(struct kevent_fs_event) { .mask = mask });
+	struct fsnotify_mark *mark = fsnotify_iter_inode_mark(iter);
+	struct kevent_fs_event event = { .mask = mask };
+
+	if (mask & FS_RENAME && dir != d_inode(fsnotify_data_dentry(data, data_type)->d_parent))
+		return 0;
+	if (data_type == FSNOTIFY_EVENT_DENTRY && mask & (FS_MODIFY | FS_ACCESS))
+		event.mask = FS_ATTRIB;
+	if (mark)
+		ours(mark)->ops->event(ours(mark)->owner, &event);
+	return 0;
+}
+
+static int on_unmount(struct fsnotify_group *group, u32 mask, const void *data, int data_type,
+		      struct inode *dir, const struct qstr *name, u32 cookie,
+		      struct fsnotify_iter_info *iter)
+{
+	struct fsnotify_mark *mark = fsnotify_iter_mark(iter, FSNOTIFY_ITER_TYPE_MNTNS);
+	struct kevent_fs_event event = { .mask = mask };
+
+	if (mark)
+		ours(mark)->ops->event(ours(mark)->owner, &event);
 	return 0;
 }
 
@@ -120,7 +142,11 @@ static const struct fsnotify_ops group_ops[] = {
 		.free_mark = on_free,
 	},
 	[KEVENT_SCOPE_FILE] = {
-		.handle_inode_event = on_file_change,
+		.handle_event = on_file_change,
+		.free_mark = on_free,
+	},
+	[KEVENT_SCOPE_UNMOUNTS] = {
+		.handle_event = on_unmount,
 		.free_mark = on_free,
 	},
 };
@@ -152,11 +178,15 @@ void kevent_marks_exit(void)
 
 static void *object(enum kevent_scope scope, const struct path *path)
 {
+	if (scope == KEVENT_SCOPE_UNMOUNTS)
+		return current->nsproxy->mnt_ns;
 	return scope == KEVENT_SCOPE_CLOSES ? path->dentry->d_sb : (void *)d_inode(path->dentry);
 }
 
 static unsigned int object_type(enum kevent_scope scope)
 {
+	if (scope == KEVENT_SCOPE_UNMOUNTS)
+		return FSNOTIFY_OBJ_TYPE_MNTNS;
 	return scope != KEVENT_SCOPE_CLOSES ? FSNOTIFY_OBJ_TYPE_INODE : FSNOTIFY_OBJ_TYPE_SB;
 }
 
@@ -196,6 +226,8 @@ int kevent_mark_add(void *owner, enum kevent_scope scope, const struct path *pat
 {
 	if (scope == KEVENT_SCOPE_CLOSES)
 		mask |= CLOSE_EVENTS;
+	if (scope == KEVENT_SCOPE_UNMOUNTS)
+		mask |= FS_MNT_DETACH;
 	mark_of(owner)->mask = mask;
 	return fsnotify_add_mark(mark_of(owner), object(scope, path), object_type(scope), 0);
 }

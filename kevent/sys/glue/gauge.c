@@ -10,11 +10,39 @@
 #include <linux/security.h>
 #include <linux/tty.h>
 #include <linux/tty_ldisc.h>
+#include <linux/udp.h>
 #include <net/af_unix.h>
 #include <net/sock.h>
 #include <net/tcp_states.h>
 
 #include "glue.h"
+
+/* What is added up for one event, which bounds the time under a spinlock. */
+#define MAX_DATAGRAMS		64
+#define MAX_PIPE_BUFFERS	4096
+
+/* Only for a queue that its own lock guards. */
+static int count_queue(struct sk_buff_head *queue, int *datagrams_left)
+{
+	struct sk_buff *skb;
+	long count = 0;
+
+	guard(spinlock_irq)(&queue->lock);
+	skb_queue_walk(queue, skb) {
+		if (--*datagrams_left < 0)
+			break;
+		count += skb->len;
+	}
+	return min(count, INT_MAX / 2);
+}
+
+static int count_datagrams(struct sock *sk)
+{
+	int left = MAX_DATAGRAMS;
+	int older = sk_is_udp(sk) ? count_queue(&udp_sk(sk)->reader_queue, &left) : 0;
+
+	return older + count_queue(&sk->sk_receive_queue, &left);
+}
 
 static void gauge_socket(struct socket *sock, bool write, struct kevent_gauge *gauge)
 {
@@ -34,10 +62,14 @@ static void gauge_socket(struct socket *sock, bool write, struct kevent_gauge *g
 				sock->state == SS_UNCONNECTED &&
 				(sock->type == SOCK_STREAM || sock->type == SOCK_SEQPACKET) &&
 				(sk_is_inet(sk) || sk_is_unix(sk));
+		gauge->connects_quietly = gauge->unused && sk_is_unix(sk);
 	}
 	if (write) {
 		gauge->count = max(0, READ_ONCE(sk->sk_sndbuf) -
 				      max(READ_ONCE(sk->sk_wmem_queued), sk_wmem_alloc_get(sk)));
+	} else if (sk_is_udp(sk) || sk->sk_family == AF_NETLINK ||
+		   (sk_is_unix(sk) && sock->type == SOCK_DGRAM)) {
+		gauge->count = count_datagrams(sk);
 	} else if (sk_is_unix(sk)) {
 		if (sock->type == SOCK_STREAM)
 			gauge->low_water = READ_ONCE(sk->sk_rcvlowat);
@@ -48,26 +80,30 @@ static void gauge_socket(struct socket *sock, bool write, struct kevent_gauge *g
 	}
 }
 
-/* The lock is only tried, as a splice can hold it for as long as it likes. */
+/*
+ * A splice can hold the pipe's mutex for as long as it likes. The spinlock only
+ * keeps the ring from being replaced, so the buffers may be changing.
+ */
 static int gauge_pipe(struct pipe_inode_info *pipe, bool write)
 {
+	union pipe_index now;
 	unsigned int used;
 	long count = 0;
 
-	if (!mutex_trylock(&pipe->mutex))
-		return -1;
-	used = pipe_occupancy(pipe->head, pipe->tail);
+	guard(spinlock_irq)(&pipe->rd_wait.lock);
+	now.head_tail = READ_ONCE(pipe->head_tail);
+	used = pipe_occupancy(now.head, now.tail);
 	if (write) {
-		struct pipe_buffer *last = pipe_buf(pipe, pipe->head - 1);
+		struct pipe_buffer *last = pipe_buf(pipe, now.head - 1);
 
 		count = (long)(pipe->max_usage - min(used, pipe->max_usage)) * PAGE_SIZE;
-		if (used && last->flags & PIPE_BUF_FLAG_CAN_MERGE)
-			count += PAGE_SIZE - last->offset - last->len;
+		if (used && READ_ONCE(last->flags) & PIPE_BUF_FLAG_CAN_MERGE)
+			count += PAGE_SIZE - min(READ_ONCE(last->offset) + READ_ONCE(last->len),
+						 PAGE_SIZE);
 	} else {
-		for (unsigned int i = 0; i < used; i++)
-			count += pipe_buf(pipe, pipe->tail + i)->len;
+		for (unsigned int i = 0; i < min(used, MAX_PIPE_BUFFERS); i++)
+			count += max(READ_ONCE(pipe_buf(pipe, now.tail + i)->len), 1);
 	}
-	mutex_unlock(&pipe->mutex);
 	return min(count, INT_MAX);
 }
 
@@ -139,19 +175,4 @@ void kevent_file_stat(struct file *file, struct kevent_stat *stat)
 int kevent_file_may_read(struct file *file)
 {
 	return file->f_mode & FMODE_READ ? 0 : file_permission(file, MAY_READ);
-}
-
-/* An O_PATH file of the directory that the file is in. */
-struct file *kevent_file_parent(struct file *file)
-{
-	struct path path = { .mnt = file->f_path.mnt, .dentry = dget_parent(file->f_path.dentry) };
-	struct file *parent = dentry_open(&path, O_PATH, current_cred());
-
-	dput(path.dentry);
-	return parent;
-}
-
-void kevent_file_put_now(struct file *file)
-{
-	__fput_sync(file);
 }

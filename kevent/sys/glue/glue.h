@@ -96,6 +96,8 @@ int kevent_path_find(int dirfd, const char __user *name, u32 flags, struct path 
 int kevent_path_may_read(const struct path *path);
 const struct path *kevent_file_path(struct file *file);
 u32 kevent_path_format(const struct path *path);
+void kevent_path_parent(const struct path *path, struct path *parent);
+bool kevent_path_is_unmounted(const struct path *path);
 
 /* file.c */
 struct file *kevent_file_get(struct file **weak);
@@ -125,6 +127,7 @@ struct kevent_gauge {
 	u32 low_water;	/* the socket's own, where its poll ignores that */
 	bool ended;	/* the socket is shut in this direction */
 	bool unused;	/* a stream socket that has never been connected */
+	bool connects_quietly;	/* such a one that will wake nobody when it is */
 	bool listens;
 	bool socket;
 };
@@ -140,21 +143,24 @@ void kevent_socket_want_room(struct socket *sock);
 int kevent_file_ask_count(struct file *file, u32 __user *to);
 void kevent_file_stat(struct file *file, struct kevent_stat *stat);
 int kevent_file_may_read(struct file *file);
-struct file *kevent_file_parent(struct file *file);
-void kevent_file_put_now(struct file *file);
 
-/* tap.c */
+/* tap.c; the last two are Rust's. */
 enum kevent_tap_key {
 	KEVENT_TAP_FORK = 1 << 20,
 	KEVENT_TAP_EXEC = 1 << 21,
 };
 
-struct kevent_tap;
+enum kevent_probe {
+	KEVENT_PROBE_SIGNAL,
+	KEVENT_PROBE_FORK,
+	KEVENT_PROBE_EXEC,
+};
 
-struct kevent_tap *kevent_tap_get(struct pid *pid, int sig, u32 max_users);
-void kevent_tap_put(struct kevent_tap *tap);
-struct wait_queue_head *kevent_tap_wait(struct kevent_tap *tap);
-void kevent_taps_exit(void);
+int kevent_probe_set(enum kevent_probe which, bool on);
+void kevent_probes_review_later(void);
+void kevent_probes_exit(void);
+void kevent_rs_tapped(const struct pid *process, u32 sig, u32 key);
+void kevent_rs_review_probes(void);
 
 /* tripwire.c; kevent_rs_tripped() is Rust's. */
 struct file_lock *kevent_tripwire_new(struct file *file);
@@ -194,6 +200,7 @@ enum kevent_scope {
 	KEVENT_SCOPE_INODE,	/* changes to the path's inode */
 	KEVENT_SCOPE_CLOSES,	/* last closes on the path's superblock */
 	KEVENT_SCOPE_FILE,	/* the path's inode, without a directory's children */
+	KEVENT_SCOPE_UNMOUNTS,	/* of any mount in the caller's namespace */
 };
 
 struct kevent_fs_event {
@@ -240,6 +247,14 @@ bool kevent_rs_withdraw(struct kevent_watch *watch);
 void kevent_rs_closed(struct kevent_watch *watch, int error);
 
 /* task.c */
+struct kevent_standing {
+	u64 execs;		/* by the process and its ancestors */
+	bool same_ids;
+	bool no_more_able;	/* it has our user namespace, and no capability that we lack */
+	bool in_reach;		/* we have CAP_SYS_PTRACE over it */
+	bool open;		/* it is dumpable, or we have that over its program */
+};
+
 struct kevent_siginfo {
 	s32 code;
 	s32 status;
@@ -266,9 +281,9 @@ struct pid *kevent_pid_get(struct pid *pid);
 struct pid *kevent_pid_process(struct pid *pid, bool *thread_lives);
 bool kevent_pid_is_process(struct pid *pid);
 bool kevent_pid_is_child(struct pid *pid);
-bool kevent_pid_belongs_to(struct pid *pid, u32 uid, u32 gid, bool even_undumpable);
-bool kevent_pid_is_in_reach(struct pid *pid);
-void kevent_current_fs_ids(u32 *uid, u32 *gid);
+bool kevent_pid_compare(struct pid *pid, const struct cred *ours, struct kevent_standing *out);
+u64 kevent_current_execs(void);
+bool kevent_tracing_is_vetoed(void);
 bool kevent_pid_exited(struct pid *pid, int *status);
 struct wait_queue_head *kevent_pid_wait(struct pid *pid);
 u32 kevent_current_uid(void);

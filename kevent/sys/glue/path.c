@@ -2,6 +2,7 @@
 /* Paths. */
 
 #include <linux/fs.h>
+#include <linux/mount.h>
 #include <linux/namei.h>
 
 #include "glue.h"
@@ -29,4 +30,15 @@ const struct path *kevent_file_path(struct file *file)
 u32 kevent_path_format(const struct path *path)
 {
 	return d_inode(path->dentry)->i_mode & S_IFMT;
+}
+
+void kevent_path_parent(const struct path *path, struct path *parent)
+{
+	parent->mnt = mntget(path->mnt);
+	parent->dentry = dget_parent(path->dentry);
+}
+
+bool kevent_path_is_unmounted(const struct path *path)
+{
+	return READ_ONCE(path->mnt->mnt_flags) & MNT_UMOUNT;
 }

@@ -144,8 +144,8 @@ int kevent_socket_count(struct socket *sock)
 }
 
 /*
- * For a socket whose inode is held: the bytes that it has, if it is connected,
- * readable and has nothing else to tell. Otherwise 0 or less.
+ * For a socket whose inode is held: the bytes that it has, if it is a connection,
+ * is readable and has nothing else to tell. Otherwise 0 or less.
  */
 int kevent_socket_plain_count(struct socket *sock)
 {
@@ -159,7 +159,8 @@ int kevent_socket_plain_count(struct socket *sock)
 		return 0;
 	sk = sock->sk;
 	if ((poll_socket(file, sock, &table) & (__force u32)telling) == (__force u32)EPOLLIN &&
-	    sk && READ_ONCE(sk->sk_state) == TCP_ESTABLISHED && READ_ONCE(sk->sk_rcvlowat) <= 1) {
+	    sk && READ_ONCE(sk->sk_state) == TCP_ESTABLISHED && READ_ONCE(sk->sk_rcvlowat) <= 1 &&
+	    sock->type != SOCK_DGRAM) {
 		if (IS_BUILTIN(CONFIG_UNIX) && sk->sk_family == AF_UNIX)
 			count = unix_inq_len(sk);
 		else

@@ -7,6 +7,7 @@
 #include <linux/sched/exec_state.h>
 #include <linux/sched/signal.h>
 #include <linux/security.h>
+#include <linux/user_namespace.h>
 
 #include "glue.h"
 
@@ -151,43 +152,55 @@ bool kevent_pid_is_child(struct pid *pid)
 	       same_thread_group(rcu_dereference(task->real_parent), current);
 }
 
-bool kevent_pid_belongs_to(struct pid *pid, u32 uid, u32 gid, bool even_undumpable)
+/* cap_capable() for CAP_SYS_PTRACE. */
+static bool may_trace_in(const struct cred *cred, struct user_namespace *ns)
 {
+	for (; ns != cred->user_ns; ns = ns->parent) {
+		if (ns->level <= cred->user_ns->level)
+			return false;
+		if (ns->parent == cred->user_ns && uid_eq(ns->owner, cred->euid))
+			return true;
+	}
+	return cap_raised(cred->cap_effective, CAP_SYS_PTRACE);
+}
+
+/* What ptrace_may_access() looks at, for credentials that need not be the caller's. */
+bool kevent_pid_compare(struct pid *pid, const struct cred *ours, struct kevent_standing *out)
+{
+	struct task_exec_state *state;
+	const struct cred *theirs;
 	struct task_struct *task;
-	const struct cred *cred;
 
 	guard(rcu)();
 	task = pid_task(pid, PIDTYPE_PID);
 	if (!task)
 		return false;
-	cred = __task_cred(task);
-	return __kuid_val(cred->uid) == uid && uid_eq(cred->euid, cred->uid) &&
-	       uid_eq(cred->suid, cred->uid) &&
-	       __kgid_val(cred->gid) == gid && gid_eq(cred->egid, cred->gid) &&
-	       gid_eq(cred->sgid, cred->gid) &&
-	       (even_undumpable ||
-		READ_ONCE(rcu_dereference(task->exec_state)->dumpable) == TASK_DUMPABLE_OWNER);
-}
-
-/* Whether the caller has CAP_SYS_PTRACE over the process and over the program that it runs. */
-bool kevent_pid_is_in_reach(struct pid *pid)
-{
-	struct task_exec_state *state;
-	struct task_struct *task;
-
-	guard(rcu)();
-	task = pid_task(pid, PIDTYPE_PID);
-	if (!task || !ns_capable_noaudit(__task_cred(task)->user_ns, CAP_SYS_PTRACE))
-		return false;
+	theirs = __task_cred(task);
+	out->same_ids = uid_eq(ours->fsuid, theirs->uid) && uid_eq(ours->fsuid, theirs->euid) &&
+			uid_eq(ours->fsuid, theirs->suid) && gid_eq(ours->fsgid, theirs->gid) &&
+			gid_eq(ours->fsgid, theirs->egid) && gid_eq(ours->fsgid, theirs->sgid);
+	out->no_more_able = ours->user_ns == theirs->user_ns &&
+			    cap_issubset(theirs->cap_permitted, ours->cap_effective);
+	out->in_reach = may_trace_in(ours, theirs->user_ns);
+	/* Pairs with commit_creds(): the rest is as new as the credentials. */
+	smp_rmb();
 	state = rcu_dereference(task->exec_state);
-	return READ_ONCE(state->dumpable) == TASK_DUMPABLE_OWNER ||
-	       ns_capable_noaudit(state->user_ns, CAP_SYS_PTRACE);
+	out->open = READ_ONCE(state->dumpable) == TASK_DUMPABLE_OWNER ||
+		    may_trace_in(ours, state->user_ns);
+	out->execs = READ_ONCE(task->self_exec_id);
+	return true;
 }
 
-void kevent_current_fs_ids(u32 *uid, u32 *gid)
+u64 kevent_current_execs(void)
 {
-	*uid = __kuid_val(current_fsuid());
-	*gid = __kgid_val(current_fsgid());
+	return current->self_exec_id;
+}
+
+/* Whether a security module denies the caller a CAP_SYS_PTRACE that its credentials have. */
+bool kevent_tracing_is_vetoed(void)
+{
+	return cap_raised(current_cred()->cap_effective, CAP_SYS_PTRACE) &&
+	       !ns_capable_noaudit(current_user_ns(), CAP_SYS_PTRACE);
 }
 
 /* @status is left alone if the process has been reaped. */

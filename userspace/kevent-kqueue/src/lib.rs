@@ -3,7 +3,7 @@
 
 use std::ffi::{c_int, c_long};
 
-use kevent::sys::{KEVENT_IOC_INFO, KEVENT_IOC_KQUEUE, KEVENT_LATCH};
+use kevent::sys::{KEVENT_IOC_INFO, KEVENT_IOC_KQUEUE, KEVENT_KQUEUE_RESTART, KEVENT_LATCH};
 use kevent::sys::{kevent_info, kevent_kqueue_args, kevent_kqueue_record};
 
 const _: () = assert!(size_of::<usize>() == 8 && size_of::<libc::timespec>() == 16);
@@ -73,18 +73,19 @@ pub unsafe extern "C-unwind" fn kevent(
     let (Ok(nr_changes), Ok(max_nr)) = (nr_changes.try_into(), nr_events.try_into()) else {
         return fail(libc::EINVAL);
     };
-    let args = kevent_kqueue_args {
+    let mut args = kevent_kqueue_args {
         changes: changes as u64,
         events: events as u64,
         timeout: timeout as u64,
         nr_changes,
         max_nr,
+        flags: KEVENT_KQUEUE_RESTART,
         ..Default::default()
     };
     // SAFETY: the caller vouches for the memory that is written and for its frames, and this one
     // has nothing to drop.
     unsafe {
-        let call = || syscall(libc::SYS_ioctl, queue, KEVENT_IOC_KQUEUE, &raw const args) as c_int;
+        let mut call = || syscall(libc::SYS_ioctl, queue, KEVENT_IOC_KQUEUE, &raw mut args) as c_int;
         let result = if max_nr == 0 {
             call()
         } else if nr_changes != 0 {

@@ -238,7 +238,7 @@ TEST(oneshot_deletes)
 	int fd = readable_pipe().near;
 	int kq = kqueue_with(KEV(fd, READ, EV_ADD | EV_ONESHOT | EV_DISPATCH));
 
-	ASSERT_EQ(EV_ONESHOT, ready(kq).flags);
+	ASSERT_EQ(EV_ONESHOT | EV_DISPATCH, ready(kq).flags);
 	ASSERT_TRUE(silent(kq));
 	ASSERT_EQ(ENOENT, try(kq, KEV(fd, READ, EV_DELETE)));
 }
@@ -263,6 +263,16 @@ TEST(a_receipt_drains_nothing)
 	ASSERT_EQ(EV_ERROR, list[0].flags);
 	ASSERT_EQ(0, list[0].data);
 	ASSERT_EQ(1, ready(kq).ident);
+}
+
+TEST(events_have_the_flags_of_the_first_add)
+{
+	int fd = readable_pipe().near, kq = kqueue_with(KEV(fd, READ, EV_ADD | EV_RECEIPT));
+
+	ASSERT_EQ(EV_RECEIPT, ready(kq).flags);
+	change(kq, KEV(fd, READ, EV_DISABLE));
+	change(kq, KEV(fd, READ, EV_ADD | EV_DISPATCH));
+	ASSERT_EQ(EV_RECEIPT, ready(kq).flags);
 }
 
 TEST(a_receipt_without_room_ends_the_changes)
@@ -341,6 +351,45 @@ TEST(an_interrupted_call_has_made_its_changes)
 	in_child(await_waiters(kq, 1); kill(getppid(), SIGUSR1));
 	ASSERT_EQ(EINTR, error_of(kevent(kq, &event, 1, &event, 1, NULL)));
 	ASSERT_EQ(0, try(kq, KEV(1, USER, EV_DELETE)));
+}
+
+static void stop_and_continue(pid_t child, int kq)
+{
+	await_waiters(kq, 1);
+	kill(child, SIGSTOP);
+	must(waitpid(child, NULL, WUNTRACED));
+	kill(child, SIGCONT);
+}
+
+TEST(a_wait_goes_on_after_a_stop_without_repeating_its_changes)
+{
+	struct kevent event = KEV(1, USER, EV_DELETE);
+	int kq = kqueue_with(KEV(1, USER, EV_ADD));
+	pid_t child = in_child(check(kevent(kq, &event, 1, &event, 1, NULL) == 1 && event.ident == 2));
+
+	stop_and_continue(child, kq);
+	change(kq, TRIGGERED(2, 0));
+	ASSERT_TRUE(succeeds(child));
+}
+
+/* A timeout that started over each time would never end. */
+TEST(stops_do_not_put_off_a_timeout)
+{
+	struct timespec timeout = { 0, 300 * MSEC };
+	uint64_t began = now();
+	int kq = kqueue(), status;
+	struct kevent event;
+	pid_t child = in_child(check(!kevent(kq, NULL, 0, &event, 1, &timeout)));
+
+	do {
+		ASSERT_LT(now() - began, PATIENCE);
+		kill(child, SIGCONT);
+		nap(MSEC);
+		kill(child, SIGSTOP);
+		must(waitpid(child, &status, WUNTRACED));
+	} while (WIFSTOPPED(status));
+	ASSERT_EQ(0, status);
+	ASSERT_GE(now() - began, 300 * MSEC);
 }
 
 TEST(a_queue_can_be_polled_and_nested)

@@ -30,6 +30,21 @@ TEST(a_socket_that_was_never_connected_is_silent)
 	ASSERT_EQ(EVFILT_WRITE, awaited(kq).filter);
 }
 
+TEST(a_unix_socket_is_writable_once_it_has_connected)
+{
+	int listener = must(socket(AF_UNIX, SOCK_STREAM, 0)), fd = must(socket(AF_UNIX, SOCK_STREAM, 0));
+	int kq = kqueue_with(KEV(fd, WRITE, EV_ADD | EV_CLEAR));
+
+	must(bind(listener, &(struct sockaddr){ AF_UNIX }, sizeof(sa_family_t)));
+	must(listen(listener, 1));
+	ASSERT_FALSE(readable(kq));
+	ASSERT_TRUE(silent(kq));
+	ASSERT_FALSE(readable(kq));
+	must(connect_to(fd, listener));
+	ASSERT_EQ(EVFILT_WRITE, ready(kq).filter);
+	ASSERT_TRUE(silent(kq));
+}
+
 TEST(a_refused_connection_has_its_error)
 {
 	int fd = loopback_socket(SOCK_STREAM | SOCK_NONBLOCK);
@@ -41,12 +56,22 @@ TEST(a_refused_connection_has_its_error)
 	ASSERT_EQ(ECONNREFUSED, event.fflags);
 }
 
-TEST(a_datagram_is_counted)
+TEST(datagrams_are_added_up)
 {
-	struct pair pair = udp_pair();
+	struct pair pairs[] = { udp_pair(), unix_pair_of(SOCK_DGRAM), unix_pair_of(SOCK_SEQPACKET) };
+	char buffer[16];
 
-	put_bytes(pair.far, 9);
-	ASSERT_EQ(9, awaited(kqueue_with(KEV(pair.near, READ, EV_ADD))).data);
+	for (int i = 0; i < ARRAY_SIZE(pairs); i++) {
+		int kq = kqueue_with(KEV(pairs[i].near, READ, EV_ADD));
+
+		put_bytes(pairs[i].far, 9);
+		ASSERT_EQ(9, awaited(kq).data);
+		put_bytes(pairs[i].far, 5);
+		ASSERT_TRUE(eventually(ready(kq).data == 14));
+		ASSERT_EQ(9, read(pairs[i].near, buffer, sizeof(buffer)));
+		put_bytes(pairs[i].far, 2);
+		ASSERT_TRUE(eventually(ready(kq).data == 7));
+	}
 }
 
 TEST(the_sockets_low_water_mark)
@@ -178,6 +203,22 @@ TEST(room_in_a_pipe)
 	ASSERT_EQ(PAGE, ready(kq).data);
 	close(pair.near);
 	ASSERT_EQ(EV_EOF, ready(kq).flags);
+}
+
+TEST(a_pipe_is_counted_while_a_splice_holds_it)
+{
+	struct pair pipe = pipe_pair(), full = unix_pair();
+	int kq = kqueue_with(KEV(pipe.near, READ, EV_ADD));
+	char path[64], text[PAGE];
+
+	put_bytes(pipe.far, 100);
+	fill_socket(full.near);
+	snprintf(path, sizeof(path), "/proc/%d/stat",
+		 in_child(splice(pipe.near, NULL, full.near, NULL, 100, 0)));
+	ASSERT_TRUE(eventually(strstr(read_text(path, text, sizeof(text)), ") S ")));
+	ASSERT_EQ(100, ready(kq).data);
+	/* Closing the pipe would wait for the splice. */
+	shutdown(full.near, SHUT_RDWR);
 }
 
 TEST(a_fifos_eof_ends_with_a_new_partner)

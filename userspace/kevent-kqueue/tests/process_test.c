@@ -1,6 +1,10 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 /* EVFILT_PROC and EVFILT_SIGNAL. */
 
+#include <linux/capability.h>
+#include <sys/sendfile.h>
+#include <sys/stat.h>
+
 #include "common.h"
 
 #define ALL_NOTES	(NOTE_EXIT | NOTE_FORK | NOTE_EXEC)
@@ -106,6 +110,104 @@ TEST(a_process_that_becomes_private_shows_no_more)
 	event = awaited(kq);
 	ASSERT_EQ(NOTE_EXIT, event.fflags);
 	ASSERT_EQ(0, event.data);
+}
+
+TEST(the_same_ids_do_not_show_a_process_with_more_capabilities)
+{
+	pid_t able = in_child(pause());
+	int kq = kqueue();
+
+	ASSERT_TRUE(succeeds(in_child(
+		struct __user_cap_header_struct header = { _LINUX_CAPABILITY_VERSION_3 };
+		struct __user_cap_data_struct none[2] = {};
+
+		must(syscall(SYS_capset, &header, none));
+		check(try(kq, KEV(able, PROC, EV_ADD, NOTE_FORK)) == EACCES)
+	)));
+}
+
+/* A copy of a program that runs as root. */
+static int setuid_copy(const char *path)
+{
+	int from = must(open(path, O_RDONLY)), to = must(memfd_create("setuid", 0)), copy;
+
+	while (must(sendfile(to, from, NULL, 1 << 30)))
+		;
+	must(fchmod(to, S_ISUID | 0755));
+	copy = must(open(path_of(to), O_RDONLY));
+	close(to);
+	return copy;
+}
+
+TEST(watching_oneself_ends_with_a_setuid_program)
+{
+	int kq = kqueue(), shell = setuid_copy("/bin/sh"), status;
+	char *argv[] = { "sh", "-pc", "test $(id -u) = 0 && kill -WINCH $$ && exit 3", NULL };
+	struct kevent event;
+
+	must(waitpid(in_child(
+		become(NOBODY);
+		change(kq, KEV(getpid(), PROC, EV_ADD, ALL_NOTES));
+		change(kq, KEV(SIGWINCH, SIGNAL, EV_ADD));
+		fexecve(shell, argv, environ)
+	), &status, 0));
+	ASSERT_EQ(3 << 8, status);
+	event = ready(kq);
+	ASSERT_EQ(NOTE_EXIT, event.fflags);
+	ASSERT_EQ(0, event.data);
+}
+
+TEST(a_daemon_that_gave_up_root_sees_itself_and_its_workers)
+{
+	int kq = kqueue_with(KEV(SIGWINCH, SIGNAL, EV_ADD));
+	struct pair go = pipe_pair();
+	pid_t worker;
+
+	become(NOBODY);
+	must(prctl(PR_SET_DUMPABLE, 0));
+	raise(SIGWINCH);
+	ASSERT_EQ(1, ready(kq).data);
+	worker = in_child(get_byte(go.near); in_child(); pause());
+	change(kq, KEV(worker, PROC, EV_ADD, NOTE_FORK));
+	put_byte(go.far);
+	ASSERT_EQ(NOTE_FORK, awaited(kq).fflags);
+}
+
+TEST(a_change_that_fails_keeps_the_kevent)
+{
+	pid_t child = in_child(pause());
+	int kq = kqueue_with(KEV(child, PROC, EV_ADD, NOTE_EXIT)), crowd = kqueue();
+
+	for (int i = 0; i < 1024; i++)
+		watch(crowd, REC(KEVENT_LIFECYCLE, child, .event = KEVENT_LIFECYCLE_FORK, .user_u64 = i));
+	ASSERT_EQ(ENOMEM, try(kq, KEV(child, PROC, EV_ADD, ALL_NOTES)));
+	kill(child, SIGKILL);
+	ASSERT_EQ(NOTE_EXIT, awaited(kq).fflags);
+}
+
+/* The interrupts that CPUs have sent each other to have a function called. */
+static long function_calls(void)
+{
+	static char text[16 * PAGE];
+	char *at = strstr(read_text("/proc/interrupts", text, sizeof(text)), "CAL:"), *end;
+	long total = 0;
+
+	check(at);
+	for (at += 4; total += strtol(at, &end, 10), end != at; at = end)
+		;
+	return total;
+}
+
+TEST(adding_and_deleting_does_not_interrupt_other_cpus)
+{
+	long before = function_calls();
+	int kq = kqueue();
+
+	for (int i = 0; i < 500; i++) {
+		change(kq, KEV(SIGHUP, SIGNAL, EV_ADD));
+		change(kq, KEV(SIGHUP, SIGNAL, EV_DELETE));
+	}
+	ASSERT_LT(function_calls() - before, 1000);
 }
 
 static _Atomic int handled;

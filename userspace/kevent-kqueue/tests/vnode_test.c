@@ -35,7 +35,9 @@ TEST(changes_to_a_file)
 	ASSERT_TRUE(silent(kq));
 	CAUSES(NOTE_WRITE | NOTE_EXTEND, write(fd, "ab", 2));
 	CAUSES(NOTE_WRITE, pwrite(fd, "c", 1, 0));
-	CAUSES(NOTE_WRITE | NOTE_ATTRIB, ftruncate(fd, 1));
+	CAUSES(NOTE_ATTRIB, ftruncate(fd, 1));
+	CAUSES(NOTE_ATTRIB | NOTE_EXTEND, ftruncate(fd, 9));
+	CAUSES(NOTE_ATTRIB, futimens(fd, (struct timespec[]){ { 0, UTIME_OMIT }, { 5 } }));
 	CAUSES(NOTE_ATTRIB, fchmod(fd, 0644));
 	CAUSES(NOTE_ATTRIB, futimens(fd, NULL));
 	CAUSES(NOTE_LINK, link("f", "g"));
@@ -43,6 +45,15 @@ TEST(changes_to_a_file)
 	CAUSES(NOTE_DELETE | NOTE_LINK, unlink("g"));
 	CAUSES(NOTE_DELETE | NOTE_LINK, unlink("h"));
 	CAUSES(NOTE_WRITE, pwrite(fd, "c", 1, 0));
+}
+
+TEST(a_write_says_whether_it_extended_even_unasked)
+{
+	int fd = scene("f"), kq = watching(fd, NOTE_WRITE);
+
+	CAUSES(NOTE_WRITE | NOTE_EXTEND, write(fd, "ab", 2));
+	CAUSES(NOTE_WRITE, pwrite(fd, "c", 1, 0));
+	CAUSES(0, ftruncate(fd, 9));
 }
 
 TEST(being_replaced_is_deletion)
@@ -64,6 +75,15 @@ TEST(opens_reads_and_closes)
 	CAUSES(NOTE_READ, read(other, &byte, 1));
 	CAUSES(NOTE_CLOSE, close(other));
 	CAUSES(NOTE_OPEN | NOTE_CLOSE_WRITE, close(open("f", O_WRONLY)));
+}
+
+TEST(reads_are_heard_for_as_long_as_one_kevent_wants_them)
+{
+	int fd = scene("f"), kq = watching(fd, NOTE_WRITE), other = watching(fd, NOTE_OPEN);
+
+	change(kq, KEV(fd, VNODE, EV_ADD, NOTE_OPEN | NOTE_CLOSE));
+	close(other);
+	CAUSES(NOTE_OPEN | NOTE_CLOSE, close(open("f", O_RDONLY)));
 }
 
 TEST(changes_to_a_directory)
@@ -88,9 +108,9 @@ TEST(without_clear_notes_add_up_and_stay)
 {
 	int fd = scene("f"), kq = kqueue_with(KEV(fd, VNODE, EV_ADD, NOTE_WRITE | NOTE_ATTRIB));
 
-	CAUSES(NOTE_WRITE, write(fd, "a", 1));
-	CAUSES(NOTE_WRITE, rename("f", "g"));
-	CAUSES(NOTE_WRITE | NOTE_ATTRIB, fchmod(fd, 0644));
+	CAUSES(NOTE_ATTRIB, fchmod(fd, 0644));
+	CAUSES(NOTE_ATTRIB, rename("f", "g"));
+	CAUSES(NOTE_ATTRIB | NOTE_WRITE | NOTE_EXTEND, write(fd, "a", 1));
 }
 
 TEST(a_disabled_filter_goes_on_recording)
@@ -100,7 +120,7 @@ TEST(a_disabled_filter_goes_on_recording)
 	change(kq, KEV(fd, VNODE, EV_DISABLE));
 	CAUSES(0, write(fd, "a", 1));
 	change(kq, KEV(fd, VNODE, EV_ENABLE));
-	ASSERT_EQ(NOTE_WRITE, ready(kq).fflags);
+	ASSERT_EQ(NOTE_WRITE | NOTE_EXTEND, ready(kq).fflags);
 }
 
 TEST(closing_the_descriptor_ends_it)
@@ -139,6 +159,35 @@ TEST(only_an_open_descriptor_keeps_the_filesystem)
 	ASSERT_EQ(EBUSY, error_of(umount("d")));
 	close(fd);
 	CAUSES(0, umount("d"));
+}
+
+TEST(unmounting_revokes_the_files_of_that_mount)
+{
+	int elsewhere = watching(scene("f"), CHANGES), closed, root, kq;
+
+	must(mount("none", "d", "tmpfs", 0, NULL));
+	closed = must(open("d", O_RDONLY));
+	watching(closed, CHANGES);
+	root = watching(must(open("d", O_RDONLY)), NOTE_REVOKE);
+	kq = watching(must(creat("d/f", 0600)), CHANGES);
+	close(closed);
+	must(mkdir("e", 0700));
+	CAUSES(0, mount("d", "e", NULL, MS_BIND, NULL) | umount("e"));
+	CAUSES(NOTE_REVOKE, umount2("d", MNT_DETACH));
+	ASSERT_EQ(NOTE_REVOKE, ready(root).fflags);
+	ASSERT_TRUE(silent(elsewhere));
+	CAUSES(0, mount("none", "e", "tmpfs", 0, NULL) | umount("e"));
+}
+
+TEST(a_kevent_can_outlast_its_mount_namespace)
+{
+	int fd = scene("f"), kq = kqueue();
+
+	ASSERT_TRUE(succeeds(in_child(
+		must(unshare(CLONE_NEWNS));
+		change(kq, KEV(fd, VNODE, EV_ADD | EV_CLEAR, CHANGES))
+	)));
+	CAUSES(NOTE_ATTRIB, fchmod(fd, 0644));
 }
 
 TEST_HARNESS_MAIN

@@ -169,6 +169,7 @@ pub const KEVENT_FILE_EXTENDED: u32 = 0x00004;
 pub const KEVENT_FILE_ATTRIB: u32 = 0x00008;
 pub const KEVENT_FILE_LINKS: u32 = 0x00010;
 pub const KEVENT_FILE_RENAMED: u32 = 0x00020;
+pub const KEVENT_FILE_UNMOUNTED: u32 = 0x00040;
 pub const KEVENT_FILE_OPENED: u32 = 0x00080;
 pub const KEVENT_FILE_CLOSED: u32 = 0x00100;
 pub const KEVENT_FILE_CLOSED_WRITE: u32 = 0x00200;
@@ -180,6 +181,7 @@ pub const KEVENT_LIFECYCLE_EXIT: u32 = 0x1;
 pub const KEVENT_LIFECYCLE_FORK: u32 = 0x2;
 pub const KEVENT_LIFECYCLE_EXEC: u32 = 0x4;
 
+pub const KEVENT_KQUEUE_RESTART: u32 = 0x1;
 pub const KEVENT_KQUEUE_USER: u64 = 0x6b71_7565_7565_0000;
 pub const KEVENT_IOC_KQUEUE: libc::Ioctl = libc::_IOW::<kevent_kqueue_args>(KEVENT_IOC_MAGIC, 11);
 
@@ -423,7 +425,8 @@ pub struct kevent_kqueue_args {
     pub nr_changes: u32,
     pub max_nr: u32,
     pub flags: u32,
-    pub reserved: [u32; 7],
+    pub reserved: [u32; 5],
+    pub deadline: i64,
 }
 
 #[repr(C, align(8))]

@@ -81,8 +81,9 @@ pub fn call(lane: &mut Lane<'_>, dice: &mut Dice) {
         timeout: lane.arena.put(&time, dice),
         nr_changes: count as u32,
         max_nr: max_nr as u32,
-        flags: dice.stray_flag(),
-        reserved: [dice.reserved(); 7],
+        flags: dice.flags(&[KEVENT_KQUEUE_RESTART]) | dice.stray_flag(),
+        reserved: [dice.reserved(); 5],
+        deadline: dice.mostly(0, 10, &[1, -1, i64::MIN]),
     };
     if calls::ioctl(lane, queue, KEVENT_IOC_KQUEUE, args, dice).is_some() {
         for &record in names.iter().take(3) {

@@ -20,16 +20,18 @@ bitflags! {
     pub struct FileEvents: u32 {
         /// One of its names was removed.
         const UNLINKED = KEVENT_FILE_UNLINKED;
-        /// Its data, or a directory's entries, changed.
+        /// It was written to, or a directory's entries changed. This can bring `EXTENDED` along.
         const WRITTEN = KEVENT_FILE_WRITTEN;
         /// It grew, or an entry was moved into or out of the directory.
         const EXTENDED = KEVENT_FILE_EXTENDED;
-        /// Its attributes changed, or it shrank.
+        /// Its attributes changed, or its size was set.
         const ATTRIB = KEVENT_FILE_ATTRIB;
         /// Its number of links changed.
         const LINKS = KEVENT_FILE_LINKS;
         /// It was renamed.
         const RENAMED = KEVENT_FILE_RENAMED;
+        /// Its filesystem was lazily unmounted.
+        const UNMOUNTED = KEVENT_FILE_UNMOUNTED;
         /// It was opened.
         const OPENED = KEVENT_FILE_OPENED;
         /// An open that could not write was closed.

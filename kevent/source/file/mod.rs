@@ -5,6 +5,8 @@
 //! fsnotify says that something has changed, and the inode's size and links then say what. It tells
 //! a directory nothing of its own removal while it is open, so its watch listens to the parent too.
 
+mod mount;
+
 use super::{
     descriptor::{subscribe, Subscription},
     inode::MAX_WATCHES,
@@ -18,6 +20,7 @@ use crate::{
         file::File,
         fsnotify::{Event, Mark, Observer},
         lock::{class, KillableMutex},
+        path::Path,
         roster::{Club, Member, Members, Roster, Row},
     },
 };
@@ -33,6 +36,7 @@ pub(crate) const CHANGES: u32 = KEVENT_FILE_UNLINKED
     | KEVENT_FILE_ATTRIB
     | KEVENT_FILE_LINKS
     | KEVENT_FILE_RENAMED
+    | KEVENT_FILE_UNMOUNTED
     | KEVENT_FILE_OPENED
     | KEVENT_FILE_CLOSED
     | KEVENT_FILE_CLOSED_WRITE
@@ -87,12 +91,9 @@ impl Club for Seat {
 
 impl Observer for Listener {
     const SCOPE: kevent_scope = KEVENT_SCOPE_FILE;
-    const MASK: u32 = fs::ACCESS
-        | fs::MODIFY
+    const MASK: u32 = fs::MODIFY
         | fs::ATTRIB
         | fs::CLOSE_WRITE
-        | fs::CLOSE_NOWRITE
-        | fs::OPEN
         | fs::MOVED
         | fs::CREATE_OR_DELETE
         | fs::MOVE_SELF
@@ -142,7 +143,21 @@ struct OpenFile {
 }
 
 /// The second member is that of the parent. A regular file leaves it unused.
-type Watcher = Node<OpenFile, (Member<Seat>, Member<Seat>)>;
+type Watcher = Node<KBox<OpenFile>, ((Member<Seat>, Member<Seat>), Member<KBox<mount::Seat>>)>;
+
+/// Those of the `bits` that are for a watch that has `asked` for these.
+fn share_of(bits: u32, asked: u32) -> u32 {
+    let written = bits & asked & KEVENT_FILE_WRITTEN != 0;
+    bits & (asked | (u32::from(written) * KEVENT_FILE_EXTENDED))
+}
+
+/// Those of fsnotify's events that change nothing, which it takes to report these `bits`.
+fn reads_for(bits: u32) -> u32 {
+    let when = |ours: u32, fs: u32| if bits & ours != 0 { fs } else { 0 };
+    when(KEVENT_FILE_READ, fs::ACCESS)
+        | when(KEVENT_FILE_OPENED, fs::OPEN)
+        | when(KEVENT_FILE_CLOSED, fs::CLOSE_NOWRITE)
+}
 
 fn add(request: &Request<'_>, file: &File) -> Result<Added> {
     match file.format() {
@@ -156,11 +171,13 @@ fn add(request: &Request<'_>, file: &File) -> Result<Added> {
 
 fn install(request: &Request<'_>, file: &File, gathered: u32) -> Result<Added> {
     let is_directory = file.format() == bindings::S_IFDIR;
-    let seat = |file: &File| Mark::on(file.path()).map(|mark| Member::new(Seat(mark)));
-    let seats = match is_directory {
-        true => (seat(file)?, file.with_parent(seat)?),
-        false => (seat(file)?, seat(file)?),
+    let seat = |path: &Path| Mark::on(path).map(|mark| Member::new(Seat(mark)));
+    let own = seat(file.path())?;
+    let parent = match is_directory {
+        true => seat(&file.path().parent())?,
+        false => Member::new(Seat(own.0.clone())),
     };
+    let seats = ((own, parent), Member::new(mount::Seat::new(file.path())?));
     let open = OpenFile {
         file: subscribe(file)?,
         gathered: AtomicU32::new(gathered),
@@ -169,6 +186,7 @@ fn install(request: &Request<'_>, file: &File, gathered: u32) -> Result<Added> {
         links: Unguarded::new(0),
         is_directory,
     };
+    let open = KBox::new(open, GFP_KERNEL_ACCOUNT)?;
     let uid = request.queue().opener().uid();
     let admit = |watches: &Members<'_, Seat>, row| {
         let same_user = |other: &&Watcher| other.watch().queue().opener().uid() == uid;
@@ -176,7 +194,9 @@ fn install(request: &Request<'_>, file: &File, gathered: u32) -> Result<Added> {
         (others < MAX_WATCHES as usize).then_some(row).ok_or(EMLINK)
     };
     request.install(Traits::Plain, (open, seats), |new| {
-        let (node, (own, parent)) = (new.node(), new.split());
+        let (node, (inodes, mount)) = (new.node(), new.split());
+        let (own, parent) = inodes.split();
+        mount.join(|_| Ok(mount::row_for(file.path())))?;
         own.join(|watches| {
             let stat = file.stat();
             node.size.set(stat.size);
@@ -189,6 +209,7 @@ fn install(request: &Request<'_>, file: &File, gathered: u32) -> Result<Added> {
             let joined = parent.join(|watches| admit(watches, CHILDREN));
             joined.or_else(|error| if wanted { Err(error) } else { Ok(()) })?;
         }
+        node.adjust_reads(node.watch().event());
         Ok(node.start_over(file))
     })
 }
@@ -200,10 +221,10 @@ impl Watcher {
             return self.watch().retire();
         };
         let stat = file.stat();
-        if mask & fs::MODIFY != 0 && !self.is_directory {
+        if mask & (fs::MODIFY | fs::ATTRIB) != 0 && !self.is_directory {
             bits |= match stat.size.cmp(&self.size.get()) {
-                Less => STATES | KEVENT_FILE_ATTRIB,
-                Equal => STATES,
+                Equal if mask & fs::MODIFY == 0 => 0,
+                Less | Equal => STATES,
                 Greater => STATES | KEVENT_FILE_EXTENDED,
             };
             self.size.set(stat.size);
@@ -223,10 +244,25 @@ impl Watcher {
             };
             self.links.set(stat.links);
         }
-        bits &= self.watch().event();
+        self.gather(bits);
+    }
+
+    fn gather(&self, bits: u32) {
+        let bits = share_of(bits, self.watch().event());
         if bits != 0 {
             self.gathered.fetch_or(bits & CHANGES, SeqCst);
             self.watch().raise(Relay::NOW);
+        }
+    }
+
+    /// Has the mark hear of reads only while a watch wants them, after these bits have `changed`.
+    fn adjust_reads(&self, changed: u32) {
+        if reads_for(changed) != 0 {
+            let ((own, _), _) = self.binding();
+            own.roster().with(|watches| {
+                let wanted = watches.row(OWN).map(|node| node.watch().event());
+                own.0.set_reads(reads_for(wanted.fold(0, |all, bits| all | bits)));
+            });
         }
     }
 
@@ -261,9 +297,16 @@ impl Source for Watcher {
         if self.is_directory && record.event & STATES != 0 {
             return Err(EINVAL);
         }
+        let changed = self.watch().event() ^ record.event;
         self.watch().configure(table, record)?;
-        self.gathered.fetch_and(record.event, SeqCst);
+        self.adjust_reads(changed);
+        let keep = |bits| Some(share_of(bits, record.event));
+        let _ = self.gathered.fetch_update(SeqCst, SeqCst, keep);
         Ok(self.start_over(&file))
+    }
+
+    fn stop(&self, _table: &Table, _was_pending: bool) {
+        self.adjust_reads(self.watch().event());
     }
 
     fn peek(&self, _depth: u32) -> Peeked {
