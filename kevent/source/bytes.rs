@@ -78,7 +78,10 @@ fn measure(watch: &Watch, file: &File, polled: u32) -> (u32, [u32; 2]) {
     let is_short = |count: i32| u64::try_from(count).is_ok_and(|count| count < low_water);
     if polled & (poll::ERR | poll::HUP) != 0 || gauge.ended {
         if gauge.unused {
-            return (u32::from(write && gauge.connects_quietly) * UNANNOUNCED, [0; 2]);
+            return (
+                u32::from(write && gauge.connects_quietly) * UNANNOUNCED,
+                [0; 2],
+            );
         }
         // A pipe's only error is that nobody reads it.
         if polled & poll::HUP != 0 || gauge.ended || !gauge.socket {

@@ -187,7 +187,13 @@ where
 
     fn copy(&self, _table: &Table, request: &Request<'_>) -> Result<Option<Added>> {
         let state = (self.end.load(SeqCst), self.deeds.load(SeqCst));
-        install(request, self.pid().clone(), Witness::clone(&self.witness), state).map(Some)
+        install(
+            request,
+            self.pid().clone(),
+            Witness::clone(&self.witness),
+            state,
+        )
+        .map(Some)
     }
 
     fn is_closed(&self) -> bool {

@@ -164,7 +164,10 @@ impl Old {
 fn modify(changes: &mut Changes<'_>, record: &Record) -> Result {
     let check = |record: &Record| {
         let req_flags = record.req_flags & !bsd::ECHO;
-        kinds::check_settings(&Record { req_flags, ..*record })
+        kinds::check_settings(&Record {
+            req_flags,
+            ..*record
+        })
     };
     changes.modify(record, None, check).map(drop)
 }

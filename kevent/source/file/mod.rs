@@ -261,7 +261,8 @@ impl Watcher {
             let ((own, _), _) = self.binding();
             own.roster().with(|watches| {
                 let wanted = watches.row(OWN).map(|node| node.watch().event());
-                own.0.set_reads(reads_for(wanted.fold(0, |all, bits| all | bits)));
+                own.0
+                    .set_reads(reads_for(wanted.fold(0, |all, bits| all | bits)));
             });
         }
     }

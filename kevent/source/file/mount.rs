@@ -86,7 +86,11 @@ impl Seat {
             mounts.insert(node.into_node(address, Mount { seats: 1, watches }));
         }
         drop(mounts);
-        let seat = Self { namespace, address, watches };
+        let seat = Self {
+            namespace,
+            address,
+            watches,
+        };
         Ok(KBox::new(seat, GFP_KERNEL_ACCOUNT)?)
     }
 }

@@ -85,7 +85,8 @@ pub unsafe extern "C-unwind" fn kevent(
     // SAFETY: the caller vouches for the memory that is written and for its frames, and this one
     // has nothing to drop.
     unsafe {
-        let mut call = || syscall(libc::SYS_ioctl, queue, KEVENT_IOC_KQUEUE, &raw mut args) as c_int;
+        let mut call =
+            || syscall(libc::SYS_ioctl, queue, KEVENT_IOC_KQUEUE, &raw mut args) as c_int;
         let result = if max_nr == 0 {
             call()
         } else if nr_changes != 0 {

@@ -137,6 +137,29 @@ TEST(a_shutdown_is_eof_with_data_still_there)
 	}
 }
 
+TEST(eof_follows_the_flags_of_delivery)
+{
+	struct pair (*makers[])(void) = { pipe_pair, unix_pair, tcp_pair };
+
+	for (int i = 0; i < ARRAY_SIZE(makers); i++) {
+		struct pair pair = makers[i]();
+		int level = kqueue_with(KEV(pair.near, READ, EV_ADD));
+		int edge = kqueue_with(KEV(pair.near, READ, EV_ADD | EV_CLEAR));
+		int once = kqueue_with(KEV(pair.near, READ, EV_ADD | EV_DISPATCH));
+
+		close(pair.far);
+		ASSERT_EQ(EV_EOF | EV_CLEAR, awaited(edge).flags);
+		ASSERT_TRUE(silent(edge));
+		for (int round = 0; round < 2; round++) {
+			ASSERT_EQ(EV_EOF, awaited(level).flags);
+			ASSERT_EQ(0, awaited(level).data);
+			ASSERT_EQ(EV_EOF | EV_DISPATCH, awaited(once).flags);
+			ASSERT_TRUE(silent(once));
+			change(once, KEV(pair.near, READ, EV_ENABLE));
+		}
+	}
+}
+
 TEST(a_reset_is_eof_with_the_error)
 {
 	struct pair pair = tcp_pair();

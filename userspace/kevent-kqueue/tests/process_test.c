@@ -2,6 +2,7 @@
 /* EVFILT_PROC and EVFILT_SIGNAL. */
 
 #include <linux/capability.h>
+#include <sys/mount.h>
 #include <sys/sendfile.h>
 #include <sys/stat.h>
 
@@ -129,8 +130,12 @@ TEST(the_same_ids_do_not_show_a_process_with_more_capabilities)
 /* A copy of a program that runs as root. */
 static int setuid_copy(const char *path)
 {
-	int from = must(open(path, O_RDONLY)), to = must(memfd_create("setuid", 0)), copy;
+	int from = must(open(path, O_RDONLY)), to, copy;
 
+	must(unshare(CLONE_NEWNS));
+	must(mount(NULL, "/", NULL, MS_REC | MS_PRIVATE, NULL));
+	must(mount("none", temp_root(), "tmpfs", 0, NULL));
+	to = temp_file();
 	while (must(sendfile(to, from, NULL, 1 << 30)))
 		;
 	must(fchmod(to, S_ISUID | 0755));

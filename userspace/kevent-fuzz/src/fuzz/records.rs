@@ -227,7 +227,7 @@ fn wanted_bits(type_: u32, dice: &mut Dice) -> u32 {
         ]),
         KEVENT_TIMER => dice.flags(&[KEVENT_TIMER_FIRED, KEVENT_TIMER_CLOCK_SET]),
         KEVENT_BYTES => dice.pick(&[KEVENT_BYTES_READ, KEVENT_BYTES_WRITE]),
-        KEVENT_FILE => dice.flags(&[0x3, 0x3c, 0x780, KEVENT_FILE_UNREAD, KEVENT_FILE_ALWAYS]),
+        KEVENT_FILE => dice.flags(&[0x3, 0x7c, 0x780, KEVENT_FILE_UNREAD, KEVENT_FILE_ALWAYS]),
         KEVENT_LIFECYCLE => dice.below(8) as u32,
         KEVENT_USER | KEVENT_LATCH | sample::TYPE => dice.byte().into(),
         _ => dice.below(2) as u32,
