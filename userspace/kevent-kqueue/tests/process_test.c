@@ -147,14 +147,14 @@ static int setuid_copy(const char *path)
 TEST(watching_oneself_ends_with_a_setuid_program)
 {
 	int kq = kqueue(), shell = setuid_copy("/bin/sh"), status;
-	char *argv[] = { "sh", "-pc", "test $(id -u) = 0 && kill -WINCH $$ && exit 3", NULL };
+	const char *script = "test $(id -u) = 0 && kill -WINCH $$ && exit 3";
 	struct kevent event;
 
 	must(waitpid(in_child(
 		become(NOBODY);
 		change(kq, KEV(getpid(), PROC, EV_ADD, ALL_NOTES));
 		change(kq, KEV(SIGWINCH, SIGNAL, EV_ADD));
-		fexecve(shell, argv, environ)
+		execl(path_of(shell), "sh", "-pc", script, NULL)
 	), &status, 0));
 	ASSERT_EQ(3 << 8, status);
 	event = ready(kq);
