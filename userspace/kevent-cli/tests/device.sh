@@ -131,6 +131,84 @@ kevent_watch_descends_and_filters() {
 	printed 'path create path=. name=sub directory=true' 'path create path=. name=sub/leaf.c'
 }
 
+kevent_watch_takes_patterns_as_gitignore_does() {
+	mkdir -p src/deep lib/src build/inner lib/build
+	start -r -e create --include 'src/*.c' --include '*.h' --exclude /build/ --count 3 .
+	touch src/deep/no.c lib/src/no.c build/no.h src/yes.c lib/build/yes.h $'src/deep/\n\xff.h'
+	printed 'path create path=. name='{src/yes.c,lib/build/yes.h,'"src/deep/\n\xff.h"'}
+}
+
+kevent_watch_does_not_enter_what_is_excluded() {
+	mkdir -p skip/{1..9} kept
+	start --recursive --exclude skip .
+	same 2 "$(kevent list "$watcher" | grep -c '^  inode ')"
+}
+
+kevent_watch_takes_the_event_names_of_inotifywait() {
+	start --events delete,close --count 2 .
+	: >file
+	rm file
+	printed 'path '{close_write,remove}' path=. name=file'
+	fails 2 'no such event; there are create, remove,' kevent watch --events write .
+}
+
+kevent_watch_reports_a_file_in_a_new_directory_once() {
+	start --recursive --events create --count 3 .
+	kill -STOP "$watcher"
+	mkdir sub
+	echo >sub/leaf
+	kill -CONT "$watcher"
+	eventually grep -q leaf ../out
+	: >sub/last
+	printed 'path create path=. name=sub'{' directory=true',/leaf,/last}
+}
+
+kevent_watch_descends_into_a_new_mount() {
+	mkdir m
+	start --recursive --events create --count 1 .
+	mount -t tmpfs none m
+	: >m/file
+	wait "$watcher"
+	umount m
+	same 'path create path=. name=m/file' "$(<../out)"
+}
+
+kevent_watch_warns_of_an_unreadable_directory_by_its_escaped_name() {
+	mkdir -m 700 $'a\e[2J'
+	fails 0 '^kevent: cannot watch "./a\\x1b\[2J": Permission denied[^:]*$' \
+		"${nobody[@]}" kevent watch --recursive --timeout 0.01 .
+}
+
+kevent_watch_needs_no_way_from_the_root_to_a_relative_path() {
+	mkdir -p closed/open/sub
+	chmod 700 closed
+	cd closed/open || return
+	fails 0 '^$' "${nobody[@]}" kevent watch --recursive --timeout 0.01 .
+}
+
+kevent_watch_leaves_out_files_without_a_name() {
+	: >gone
+	exec 5>gone
+	start --count 2 .
+	rm gone
+	echo >&5
+	mkdir last
+	printed 'path remove path=. name=gone' 'path create path=. name=last directory=true'
+}
+
+kevent_watch_follows_a_swapped_link() {
+	mkdir one two
+	touch {one,two}/file
+	ln -s one now
+	start --follow --count 3 now/file
+	ln -s two next
+	mv -T next now
+	eventually test -s ../out
+	echo >>one/file
+	echo >>two/file
+	printed 'path '{create,modify,close_write}' path=now/file'
+}
+
 kevent_watch_follows_a_rotated_log() {
 	: >log
 	start --follow --events modify --count 1 log
@@ -148,6 +226,8 @@ kevent_watch_takes_a_link_itself() {
 
 kevent_watch_ends_when_its_reader_does() {
 	timeout 120 kevent watch . | true
+	timeout 120 kevent watch --verbose . 2>&1 | { read -r && mkdir new && head -n 1 >../out; }
+	same 'path create path=. name=new directory=true' "$(<../out)"
 }
 
 kevent_watch_refuses_what_it_cannot_watch() {

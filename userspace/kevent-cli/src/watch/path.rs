@@ -2,10 +2,10 @@
 //! The watched paths, their options, and the lines for their changes.
 
 use std::collections::BTreeSet;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use globset::{Glob, GlobMatcher};
+use globset::{GlobBuilder, GlobMatcher};
 use kevent::InodeEvents;
 use kevent::paths::{Change, Options, Watcher};
 
@@ -30,17 +30,38 @@ pub struct Args {
     /// Print only entries that match this pattern
     #[arg(long, value_name = "GLOB", value_parser = pattern)]
     include: Vec<GlobMatcher>,
-    /// Leave out entries that match this pattern, and all below them
+    /// Leave out entries that match this pattern, and do not enter them
     #[arg(long, value_name = "GLOB", value_parser = pattern)]
     exclude: Vec<GlobMatcher>,
 }
 
-fn event(name: &str) -> Result<InodeEvents, &'static str> {
-    InodeEvents::from_name(&name.to_uppercase()).ok_or("no such event")
+/// It takes inotifywait's words too.
+fn event(name: &str) -> Result<InodeEvents, String> {
+    match &*name.to_uppercase() {
+        "DELETE" => Ok(InodeEvents::REMOVE),
+        "MOVE" => Ok(InodeEvents::MOVED_FROM | InodeEvents::MOVED_TO),
+        "CLOSE" => Ok(InodeEvents::CLOSE_WRITE | InodeEvents::CLOSE_NOWRITE),
+        name => InodeEvents::from_name(name).ok_or_else(|| {
+            let all = Vec::from_iter(InodeEvents::all().iter_names().map(|(name, _)| name));
+            format!("no such event; there are {}", all.join(", ").to_lowercase())
+        }),
+    }
 }
 
+/// As in .gitignore, a pattern without a slash inside matches at any depth.
 fn pattern(text: &str) -> Result<GlobMatcher, globset::Error> {
-    Ok(Glob::new(text)?.compile_matcher())
+    let text = text.trim_end_matches('/');
+    let glob = match text.strip_prefix("./").or(text.strip_prefix('/')) {
+        Some(rest) => rest.to_owned(),
+        None if text.contains('/') => text.to_owned(),
+        None => format!("**/{text}"),
+    };
+    let glob = GlobBuilder::new(&glob).literal_separator(true).build()?;
+    Ok(glob.compile_matcher())
+}
+
+fn matches(patterns: &[GlobMatcher], name: &Path) -> bool {
+    !name.as_os_str().is_empty() && patterns.iter().any(|glob| glob.is_match(name))
 }
 
 impl Args {
@@ -54,22 +75,18 @@ impl Args {
         }
         let (mut watcher, mut seen) = (Watcher::new()?, BTreeSet::new());
         for path in paths.iter().filter(|path| seen.insert(*path)) {
-            (watcher.add(path, options))
-                .with_context(|| format!("cannot watch {}", quote(path)))?;
+            let exclude = self.exclude.clone();
+            let added = match exclude.is_empty() {
+                true => watcher.add(path, options),
+                false => watcher.add_filtered(path, options, move |dir| !matches(&exclude, dir)),
+            };
+            added.with_context(|| format!("cannot watch {}", quote(path)))?;
         }
         Ok(watcher)
     }
 
     /// One line for each event that is to be shown.
     pub fn describe(&self, change: &Change) -> Vec<Record> {
-        let matches = |patterns: &[GlobMatcher], name: &std::path::Path| {
-            let last = name.file_name();
-            last.is_some_and(|last| {
-                patterns
-                    .iter()
-                    .any(|glob| glob.is_match(name) || glob.is_match(last))
-            })
-        };
         let is_entry = !change.name.as_os_str().is_empty();
         if change
             .name

@@ -1,88 +1,107 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 //! A model of each tree, which the journal is replayed on.
 //!
-//! A listing runs ahead of the journal, so the model drops news that it already has. The disk
-//! runs ahead of the model, so a path is trusted only if it leads to the inode that is watched.
+//! A listing can run ahead of the journal, so the model drops news that it already has.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
 use std::path::PathBuf;
-use std::{fs, io};
+use std::{io, iter};
 
-use super::kernel::{ARRIVALS, DEPARTURES, ENDINGS, Entry, Identity, Key, Place, is_absent};
-use super::{PathId, Watcher};
+use super::kernel::{ARRIVALS, DEPARTURES, ENDINGS, Entry, Key, READS};
+use super::place::{Home, Identity, Place};
+use super::{Options, PathId, Watcher};
 use crate::InodeEvents as Events;
 use crate::sys::kevent_id;
-
-/// How many entries of other tasks may come between the halves of a rename.
-const RENAME_REACH: usize = 64;
 
 /// A watched inode.
 #[derive(Debug)]
 pub(super) struct Node {
-    root: PathId,
+    pub root: PathId,
     id: kevent_id,
     pub identity: Identity,
+    is_dir: bool,
     parent: Option<(Key, OsString)>,
-    /// Kept only in a tree.
-    children: Option<BTreeMap<OsString, Child>>,
+    /// Kept in a tree, and in a followed directory.
+    pub children: Option<BTreeMap<OsString, Child>>,
 }
 
 #[derive(Clone, Copy, Debug)]
-struct Child {
-    is_dir: bool,
-    node: Option<Key>,
+pub(super) struct Child {
+    pub is_dir: bool,
+    pub node: Option<Key>,
 }
 
-/// A directory, and the entry to look at, or `None` to list them all.
-pub(super) type Check = (Key, Option<OsString>);
+/// What the watch of a directory with a model asks for.
+fn model_events(options: Options) -> Events {
+    options.events | ARRIVALS | DEPARTURES | Events::ATTRIB | Events::MOVE_SELF
+}
 
 impl Watcher {
-    /// Watches the inode that a root names now.
-    pub(super) fn plant(&mut self, id: PathId) -> io::Result<()> {
-        let root = &self.roots[&id];
-        let place = Place::at(&root.absolute, root.options.dereference)?;
-        let top = self.attach(id, &place, None)?;
-        self.roots.entry(id).and_modify(|root| root.top = Some(top));
+    /// Watches the inode that a root names.
+    pub(super) fn plant(&mut self, id: PathId, place: &Place) -> io::Result<()> {
+        let top = self.attach(id, place, None)?;
+        let has_model = self.children(top).is_some();
+        if let Some(root) = self.roots.get_mut(&id) {
+            root.top = Some(top);
+            if has_model {
+                root.home = Home::of(place, &root.start);
+                self.checks.insert((top, None));
+            }
+        }
         Ok(())
     }
 
-    fn attach(
+    pub(super) fn attach(
         &mut self,
         root: PathId,
         place: &Place,
         parent: Option<(Key, OsString)>,
     ) -> io::Result<Key> {
-        let options = self.roots[&root].options;
-        let is_tree = options.recursive && place.status.is_dir();
-        let needed = if is_tree {
-            ARRIVALS | DEPARTURES | Events::ATTRIB
-        } else {
-            Events::empty()
+        let (options, is_dir) = (self.roots[&root].options, place.status.is_dir());
+        let has_model = is_dir && (options.recursive || options.follow);
+        let events = match has_model {
+            true if self.is_adding => model_events(options) - READS,
+            true => model_events(options),
+            false => options.events,
         };
-        let (key, id) = self.kernel.watch(place, options.events | needed)?;
-        let (identity, children) = (place.identity(), is_tree.then(BTreeMap::new));
+        let (key, id) = self.kernel.watch(place, events)?;
+        let (identity, children) = (place.identity(), has_model.then(BTreeMap::new));
         self.nodes.insert(
             key,
             Node {
                 root,
                 id,
                 identity,
+                is_dir,
                 parent,
                 children,
             },
         );
-        self.checks.extend(is_tree.then_some((key, None)));
         Ok(key)
     }
 
-    /// Stops watching a directory and all below it.
-    pub(super) fn prune(&mut self, top: Option<Key>) {
-        let mut keys = Vec::from_iter(top);
-        while let Some(key) = keys.pop() {
-            if let Some(node) = self.nodes.remove(&key) {
-                self.kernel.unwatch(key, node.id);
-                keys.extend(
+    /// Asks for the reads that were left out while a new tree was listed.
+    pub(super) fn hear_reads(&self, id: PathId) {
+        let root = &self.roots[&id];
+        if root.options.events.intersects(READS) {
+            for key in self.subtree(root.top) {
+                let node = &self.nodes[&key];
+                if node.children.is_some() {
+                    self.kernel
+                        .set_events(key, node.id, model_events(root.options));
+                }
+            }
+        }
+    }
+
+    /// A node and all below it.
+    pub(super) fn subtree(&self, top: Option<Key>) -> Vec<Key> {
+        let (mut keys, mut rest) = (Vec::new(), Vec::from_iter(top));
+        while let Some(key) = rest.pop() {
+            if let Some(node) = self.nodes.get(&key) {
+                keys.push(key);
+                rest.extend(
                     node.children
                         .iter()
                         .flatten()
@@ -90,34 +109,58 @@ impl Watcher {
                 );
             }
         }
+        keys
     }
 
-    fn children(&mut self, key: Key) -> Option<&mut BTreeMap<OsString, Child>> {
-        self.nodes.get_mut(&key)?.children.as_mut()
+    /// Stops watching a directory and all below it.
+    pub(super) fn prune(&mut self, top: Option<Key>) {
+        for key in self.subtree(top) {
+            if let Some(node) = self.nodes.remove(&key) {
+                self.kernel.unwatch(key, node.id);
+            }
+        }
     }
 
-    fn child(&mut self, key: Key, name: &OsStr) -> Option<Child> {
+    pub(super) fn children(&self, key: Key) -> Option<&BTreeMap<OsString, Child>> {
+        self.nodes.get(&key)?.children.as_ref()
+    }
+
+    pub(super) fn child(&self, key: Key, name: &OsStr) -> Option<Child> {
         self.children(key)?.get(name).copied()
     }
 
-    /// The way from the root to an entry, or to the directory if `name` is empty.
-    fn name_of(&self, mut key: Key, name: &OsStr) -> PathBuf {
-        let mut parts = vec![name];
-        while let Some((parent, name)) = self.nodes.get(&key).and_then(|node| node.parent.as_ref())
-        {
-            parts.push(name);
-            key = *parent;
+    /// Returns what had the name before.
+    pub(super) fn set_child(
+        &mut self,
+        key: Key,
+        name: &OsStr,
+        child: Option<Child>,
+    ) -> Option<Child> {
+        let children = self.nodes.get_mut(&key)?.children.as_mut()?;
+        match child {
+            Some(child) => children.insert(name.into(), child),
+            None => {
+                self.refused.remove(&(key, Some(name.into())));
+                children.remove(name)
+            }
         }
-        parts
-            .into_iter()
-            .rev()
-            .filter(|part| !part.is_empty())
-            .collect()
     }
 
-    fn is_within(&self, key: Key, top: Option<Key>) -> bool {
-        let parent = |key: &Key| Some(self.nodes.get(key)?.parent.as_ref()?.0);
-        std::iter::successors(Some(key), parent).any(|key| Some(key) == top)
+    /// The node's parent and its name there, then the parent's, up to the top.
+    fn lineage(&self, key: Key) -> impl Iterator<Item = &(Key, OsString)> {
+        let parent = |key: &Key| self.nodes.get(key)?.parent.as_ref();
+        iter::successors(parent(&key), move |(key, _)| parent(key))
+    }
+
+    /// The way from the root to an entry, or to the directory if `name` is empty.
+    pub(super) fn name_of(&self, key: Key, name: &OsStr) -> PathBuf {
+        let mut parts = Vec::from_iter(Some(name).filter(|name| !name.is_empty()));
+        parts.extend(self.lineage(key).map(|(_, name)| name.as_os_str()));
+        parts.into_iter().rev().collect()
+    }
+
+    fn is_within(&self, key: Key, top: Key) -> bool {
+        key == top || self.lineage(key).any(|(parent, _)| *parent == top)
     }
 
     fn tell(&mut self, key: Key, name: &OsStr, events: Events, is_dir: bool, cookie: u32) {
@@ -136,234 +179,160 @@ impl Watcher {
         );
     }
 
-    pub(super) fn on_node(&mut self, entry: &Entry, later: &mut VecDeque<Entry>) {
-        let Entry {
-            key,
-            events,
-            is_dir,
-            ref name,
-            ..
-        } = *entry;
-        let Some(node) = self.nodes.get(&key) else {
-            return;
+    pub(super) fn on_node(&mut self, entry: &Entry) -> io::Result<()> {
+        let Some(node) = self.nodes.get(&entry.key) else {
+            return Ok(());
         };
-        if name.is_empty() {
+        let events = entry.events;
+        self.should_retry |= entry.is_dir && events.intersects(Events::ATTRIB | Events::MOVE_SELF);
+        if entry.name.is_empty() {
             self.on_itself(entry);
         } else if node.children.is_none() {
             self.pass_on(entry);
         } else if events == Events::CREATE {
-            self.found(key, name, is_dir, true);
+            if self.note(entry.key, &entry.name, entry.is_dir) {
+                self.pass_on(entry);
+            }
+            self.checks
+                .extend(entry.is_dir.then(|| (entry.key, Some(entry.name.clone()))));
         } else if events == Events::MOVED_TO {
             self.arrive(entry, None);
         } else if events.intersects(DEPARTURES) {
-            self.depart(entry, later);
-        } else if let Some(child) = self.child(key, name) {
-            if events == Events::ATTRIB && child.is_dir {
-                // It may have become readable.
-                self.checks.insert((key, Some(name.clone())));
-                self.checks.extend(child.node.map(|node| (node, None)));
-            }
+            self.depart(entry)?;
+        } else if self.child(entry.key, &entry.name).is_some() {
             self.pass_on(entry);
         }
+        Ok(())
     }
 
     fn on_itself(&mut self, entry: &Entry) {
-        let node = &self.nodes[&entry.key];
-        let (root, parent) = (node.root, node.parent.clone());
-        let is_followed = self.roots[&root].options.follow;
-        if entry.events == Events::OVERFLOW {
-            self.checks
-                .extend(node.children.is_some().then_some((entry.key, None)));
+        let (key, events) = (entry.key, entry.events);
+        let node = &self.nodes[&key];
+        let (id, parent, device) = (node.root, node.parent.clone(), node.identity.0);
+        let root = &self.roots[&id];
+        let is_followed = root.options.follow;
+        // Otherwise the directory above reports it.
+        let is_own = match is_followed {
+            true => root.route.is_mounted() && !events.intersects(ENDINGS | Events::MOVE_SELF),
+            false => true,
+        };
+        if events == Events::OVERFLOW && node.children.is_some() {
+            self.checks.insert((key, None));
         }
-        // The directory above reports the rest.
-        if entry.events == Events::OVERFLOW || (parent.is_none() && !is_followed) {
-            self.pass_on(entry);
+        if events == Events::OVERFLOW || (parent.is_none() && is_own) {
+            self.tell(key, &entry.name, events, node.is_dir, 0);
         }
         match parent {
-            _ if !entry.events.intersects(ENDINGS) => {}
+            _ if !events.intersects(ENDINGS) => {}
+            // The top of the mount speaks for all of it.
+            Some((parent, _))
+                if events == Events::UNMOUNT && self.nodes[&parent].identity.0 == device => {}
             Some((parent, name)) => {
                 self.vacate(parent, &name);
                 self.checks.insert((parent, Some(name)));
             }
             None if is_followed => {
-                self.prune(Some(entry.key));
-                self.recheck_route(root);
+                self.prune(Some(key));
+                self.recheck_route(id);
             }
-            None => self.forget(root),
+            None => self.forget(id),
         }
     }
 
-    /// Notes that an entry exists.
-    fn found(&mut self, key: Key, name: &OsStr, is_dir: bool, aloud: bool) {
-        if self
+    /// Notes that an entry exists, and says whether that is news.
+    pub(super) fn note(&mut self, key: Key, name: &OsStr, is_dir: bool) -> bool {
+        let is_news = self
             .child(key, name)
-            .is_none_or(|child| child.is_dir != is_dir)
-        {
+            .is_none_or(|child| child.is_dir != is_dir);
+        if is_news {
             self.lost(key, name);
-            let child = Child { is_dir, node: None };
-            self.children(key)
-                .map(|children| children.insert(name.into(), child));
-            if aloud {
-                self.tell(key, name, Events::CREATE, is_dir, 0);
-            }
+            self.set_child(key, name, Some(Child { is_dir, node: None }));
         }
-        self.checks.extend(is_dir.then(|| (key, Some(name.into()))));
+        is_news
     }
 
-    fn lost(&mut self, key: Key, name: &OsStr) {
-        if let Some(child) = self
-            .children(key)
-            .and_then(|children| children.remove(name))
-        {
+    pub(super) fn lost(&mut self, key: Key, name: &OsStr) {
+        if let Some(child) = self.set_child(key, name, None) {
             self.prune(child.node);
             self.tell(key, name, Events::REMOVE, child.is_dir, 0);
         }
     }
 
     /// The directory that was watched under this name is no longer there.
-    fn vacate(&mut self, key: Key, name: &OsStr) {
-        let child = self
-            .children(key)
-            .and_then(|children| children.get_mut(name));
-        if let Some(node) = child.and_then(|child| child.node.take()) {
-            let names = Vec::from_iter(
-                self.children(node)
-                    .into_iter()
-                    .flat_map(|all| all.keys().cloned()),
-            );
-            names.iter().for_each(|name| self.lost(node, name));
+    pub(super) fn vacate(&mut self, key: Key, name: &OsStr) {
+        if let Some(Child {
+            is_dir,
+            node: Some(node),
+        }) = self.child(key, name)
+        {
+            self.set_child(key, name, Some(Child { is_dir, node: None }));
+            let names = self.children(node).into_iter().flat_map(BTreeMap::keys);
+            for name in Vec::from_iter(names.cloned()) {
+                self.lost(node, &name);
+            }
             self.prune(Some(node));
         }
     }
 
-    fn depart(&mut self, entry: &Entry, later: &mut VecDeque<Entry>) {
+    fn depart(&mut self, entry: &Entry) -> io::Result<()> {
         let Some(child) = self.child(entry.key, &entry.name) else {
-            return;
+            return Ok(());
         };
         if entry.events == Events::REMOVE || child.is_dir != entry.is_dir {
-            return self.lost(entry.key, &entry.name);
+            self.lost(entry.key, &entry.name);
+            return Ok(());
         }
-        self.children(entry.key)
-            .map(|children| children.remove(&entry.name));
+        let mut other_half = self.other_half(entry, child);
+        if other_half.is_none() && child.node.is_some() {
+            self.await_rename(entry.key)?;
+            other_half = self.other_half(entry, child);
+        }
+        self.set_child(entry.key, &entry.name, None);
         self.pass_on(entry);
-        let root = self.nodes[&entry.key].root;
-        let other_half = later.iter().take(RENAME_REACH).position(|other| {
-            (other.events, other.cookie) == (Events::MOVED_TO, entry.cookie)
-                && self
-                    .nodes
-                    .get(&other.key)
-                    .is_some_and(|node| node.root == root)
-                && !self.is_within(other.key, child.node)
-        });
-        if let Some(other) = other_half.and_then(|index| later.remove(index)) {
-            return self.arrive(&other, child.node);
+        match other_half {
+            Some(other) => self.arrive(&other, child.node),
+            None => self.prune(child.node),
         }
-        self.prune(child.node);
+        Ok(())
+    }
+
+    /// Takes it out of turn. Both directories were locked until then, so nothing is overtaken.
+    fn other_half(&mut self, entry: &Entry, child: Child) -> Option<Entry> {
+        let root = self.nodes[&entry.key].root;
+        let index = self.kernel.backlog.find_arrival(entry.cookie, |other| {
+            self.nodes
+                .get(&other.key)
+                .is_some_and(|node| node.root == root)
+                && child
+                    .node
+                    .is_none_or(|moved| !self.is_within(other.key, moved))
+        })?;
+        self.kernel.backlog.remove(index)
     }
 
     fn arrive(&mut self, entry: &Entry, node: Option<Key>) {
-        let (child, place) = (
-            Child {
-                is_dir: entry.is_dir,
-                node,
-            },
-            (entry.key, entry.name.clone()),
-        );
-        let old = self
-            .children(entry.key)
-            .and_then(|all| all.insert(entry.name.clone(), child));
+        let (key, name, is_dir) = (entry.key, &entry.name, entry.is_dir);
+        let old = self.set_child(key, name, Some(Child { is_dir, node }));
         self.prune(old.and_then(|old| old.node));
         // An exchange looks like a rename over an entry and back.
-        if entry.is_dir || old.is_some() {
-            self.checks.insert((entry.key, Some(entry.name.clone())));
+        if is_dir || old.is_some() {
+            self.checks.insert((key, Some(name.clone())));
         }
         if let Some(moved) = node.and_then(|node| self.nodes.get_mut(&node)) {
-            moved.parent = Some(place);
+            moved.parent = Some((key, name.clone()));
         }
+        let root = &self.roots[&self.nodes[&key].root];
         // A directory that brings no watches is listed anew, so nobody may carry its contents over.
-        let is_new = entry.is_dir && node.is_none();
-        let cookie = if is_new { 0 } else { entry.cookie };
-        self.tell(entry.key, &entry.name, entry.events, entry.is_dir, cookie);
-    }
-
-    pub(super) fn doubt_directories(&mut self) {
-        for (&key, node) in &self.nodes {
-            let dirs = node
-                .children
-                .iter()
-                .flatten()
-                .filter(|(_, child)| child.is_dir);
-            self.checks
-                .extend(dirs.map(|(name, _)| (key, Some(name.clone()))));
+        let is_new = is_dir && node.is_none() && root.options.recursive;
+        if root.filter.is_some() {
+            self.doubt_directories(node);
         }
-    }
-
-    /// Carries out the checks, but for those whose directory has moved. News of that will come.
-    pub(super) fn settle(&mut self, aloud: bool) {
-        let mut put_off = Vec::new();
-        while let Some((key, name)) = self.checks.pop_first() {
-            let Some(node) = self.nodes.get(&key) else {
-                continue;
-            };
-            let (root, identity) = (node.root, node.identity);
-            let path = self.roots[&root]
-                .absolute
-                .join(self.name_of(key, "".as_ref()));
-            let result = match (Place::at(&path, true), &name) {
-                (Ok(dir), None) if dir.identity() == identity => self.list(key, &dir, aloud),
-                (Ok(dir), Some(name)) if dir.identity() == identity => {
-                    self.look(key, &dir, name, aloud)
-                }
-                (Err(error), _) if !is_absent(&error) => Err(error),
-                _ => {
-                    put_off.push((key, name));
-                    continue;
-                }
-            };
-            if let Some(error) = result.err().filter(|error| !is_absent(error)) {
-                self.report_error(root, self.name_of(key, &name.unwrap_or_default()), error);
-            }
-        }
-        self.checks.extend(put_off);
-    }
-
-    fn list(&mut self, key: Key, dir: &Place, aloud: bool) -> io::Result<()> {
-        let mut listing = BTreeMap::new();
-        for entry in fs::read_dir(dir.path())? {
-            let entry = entry?;
-            listing.extend(
-                entry
-                    .file_type()
-                    .map(|kind| (entry.file_name(), kind.is_dir())),
-            );
-        }
-        let known = self
-            .children(key)
-            .into_iter()
-            .flat_map(|children| children.keys());
-        let gone = Vec::from_iter(known.filter(|name| !listing.contains_key(*name)).cloned());
-        gone.iter().for_each(|name| self.lost(key, name));
-        for (name, is_dir) in listing {
-            self.found(key, &name, is_dir, aloud);
-        }
-        Ok(())
-    }
-
-    /// Sees to it that the entry is known and, if it is a directory, that the right one is watched.
-    fn look(&mut self, key: Key, dir: &Place, name: &OsStr, aloud: bool) -> io::Result<()> {
-        let place = Place::at(&dir.path().join(name), false)?;
-        self.found(key, name, place.status.is_dir(), aloud);
-        self.checks.remove(&(key, Some(name.into())));
-        let watched = self
-            .child(key, name)
-            .and_then(|child| self.nodes.get(&child.node?));
-        if place.status.is_dir() && watched.is_none_or(|node| node.identity != place.identity()) {
-            self.vacate(key, name);
-            let node =
-                Some(self.attach(self.nodes[&key].root, &place, Some((key, name.into())))?);
-            self.children(key)
-                .map(|all| all.insert(name.into(), Child { is_dir: true, node }));
-        }
-        Ok(())
+        self.tell(
+            key,
+            name,
+            entry.events,
+            is_dir,
+            if is_new { 0 } else { entry.cookie },
+        );
     }
 }

@@ -26,5 +26,6 @@ mod sources;
 mod stream;
 mod support;
 mod transfers;
+mod trees;
 mod waiting;
 mod workers;

@@ -1,31 +1,29 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 //! The path watcher.
 
-use std::collections::{BTreeSet, HashMap};
-use std::ffi::CString;
-use std::os::unix::ffi::OsStrExt;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::{PermissionsExt, symlink};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::Command;
-use std::{env, fs, io, iter};
+use std::{fs, io, iter};
 
 use kevent::InodeEvents as Events;
 use kevent::paths::{Options, Watcher};
 
 use crate::support::*;
 
-fn watch(path: &Path, options: Options) -> Watcher {
+pub fn watch(path: &Path, options: Options) -> Watcher {
     let mut watcher = Watcher::new().unwrap();
     watcher.add(path, options).unwrap();
     watcher
 }
 
-fn tree() -> Options {
+pub fn tree() -> Options {
     Options::new().recursive(true)
 }
 
 /// Each change so far, as its event and its name.
-fn changes(watcher: &mut Watcher) -> Vec<String> {
+pub fn changes(watcher: &mut Watcher) -> Vec<String> {
     let all = iter::from_fn(|| watcher.try_next().unwrap());
     all.map(|change| {
         let event = change
@@ -40,7 +38,36 @@ fn changes(watcher: &mut Watcher) -> Vec<String> {
     .collect()
 }
 
-fn shell(dir: &Path, script: &str) {
+#[track_caller]
+fn assert_unchanged(watcher: &mut Watcher) {
+    assert_eq!(changes(watcher), [""; 0]);
+}
+
+fn is_readable(watcher: &Watcher) -> bool {
+    let mut request = libc::pollfd {
+        fd: watcher.as_raw_fd(),
+        events: libc::POLLIN,
+        revents: 0,
+    };
+    // SAFETY: there is one request.
+    unsafe { libc::poll(&mut request, 1, 0) == 1 }
+}
+
+/// How many inode watches it has.
+pub fn watches(watcher: &Watcher) -> usize {
+    let info = fs::read_to_string(format!("/proc/self/fdinfo/{}", watcher.as_raw_fd())).unwrap();
+    let all = info
+        .lines()
+        .find_map(|line| line.strip_prefix("kevent-watches:"));
+    // One is its bell, and one is for mounts.
+    all.unwrap().trim().parse::<usize>().unwrap() - 2
+}
+
+fn follow(events: Events) -> Options {
+    Options::new().follow(true).events(events)
+}
+
+pub fn shell(dir: &Path, script: &str) {
     let status = Command::new("sh")
         .args(["-ec", script])
         .env("PATH", "/usr/sbin:/usr/bin:/sbin:/bin")
@@ -78,14 +105,15 @@ fn paths_stay_right_as_directories_come_move_and_go() -> Result {
 fn an_unreadable_directory_is_reported_and_the_rest_goes_on() {
     let child = fork(|| {
         become_nobody();
-        // SAFETY: the call takes only numbers. It gives the process its `/proc/self/fd` back.
-        unsafe { libc::prctl(libc::PR_SET_DUMPABLE, 1) };
         let dir = scratch_directory("unreadable");
         fs::create_dir_all(dir.join("closed/inner"))?;
         fs::set_permissions(dir.join("closed"), PermissionsExt::from_mode(0o300))?;
         let mut watcher = watch(&dir, tree().events(Events::CREATE));
+        assert!(is_readable(&watcher));
         fs::write(dir.join("file"), "")?;
         assert_eq!(changes(&mut watcher), ["error closed", "create file"]);
+        fs::set_permissions(dir.join("closed"), PermissionsExt::from_mode(0o100))?;
+        assert_unchanged(&mut watcher);
         fs::set_permissions(dir.join("closed"), PermissionsExt::from_mode(0o700))?;
         assert_eq!(changes(&mut watcher), ["create closed/inner"]);
         Ok(())
@@ -135,147 +163,223 @@ fn a_followed_name_outlasts_its_files() -> Result {
     Ok(())
 }
 
-/// Operations that make no sense at the moment fail, which is fine.
-fn stir(dir: &Path, mut seed: u64) -> Result {
-    let mut roll = move |sides: u64| {
-        seed = seed
-            .wrapping_mul(6364136223846793005)
-            .wrapping_add(1442695040888963407);
-        (seed >> 33) % sides
-    };
-    for _ in 0..scaled(1000) {
-        let [one, other] = [(); 2].map(|()| {
-            let top = dir.join(if roll(8) == 0 { "outside" } else { "top" });
-            (0..=roll(3)).fold(top, |path, _| path.join(roll(3).to_string()))
-        });
-        let _ = match roll(12) {
-            0..4 => fs::create_dir_all(one),
-            4..6 => fs::write(one, "x"),
-            6..9 => fs::rename(one, other),
-            9 => fs::remove_file(one),
-            10 => fs::remove_dir_all(one),
-            _ => exchange(&one, &other),
-        };
-    }
+#[test]
+fn a_tree_goes_on_when_its_top_is_renamed() -> Result {
+    let dir = scratch_directory("top");
+    let at = |name| dir.join(name);
+    fs::create_dir_all(at("a/top"))?;
+    let mut watcher = watch(&at("a/top"), tree().events(Events::CREATE));
+    fs::rename(at("a/top"), at("a/renamed"))?;
+    fs::rename(at("a"), at("b"))?;
+    fs::create_dir_all(at("b/renamed/x/y"))?;
+    assert_eq!(changes(&mut watcher), ["create x", "create x/y"]);
+    fs::rename(at("b/renamed"), at("far"))?;
+    fs::create_dir_all(at("far/z/z"))?;
+    assert_eq!(changes(&mut watcher), ["create z", "error z"]);
+    fs::rename(at("far"), at("b/back"))?;
+    assert_eq!(changes(&mut watcher), ["create z/z"]);
     Ok(())
 }
 
-fn exchange(one: &Path, other: &Path) -> Result {
-    let [one, other] = [one, other].map(|path| CString::new(path.as_os_str().as_bytes()).unwrap());
-    let here = libc::AT_FDCWD;
-    // SAFETY: both are C strings.
-    match unsafe {
-        libc::renameat2(
-            here,
-            one.as_ptr(),
-            here,
-            other.as_ptr(),
-            libc::RENAME_EXCHANGE,
-        )
-    } {
-        0 => Ok(()),
-        _ => Err(io::Error::last_os_error()),
-    }
-}
-
-fn on_disk(top: &Path, name: &Path, all: &mut BTreeSet<PathBuf>) {
-    for entry in fs::read_dir(top.join(name)).into_iter().flatten() {
-        let name = name.join(entry.unwrap().file_name());
-        on_disk(top, &name, all);
-        all.insert(name);
-    }
-}
-
-/// A watcher that `lags` reads nothing until the end.
-fn replay(dir: &Path, seed: u64, lags: bool) {
-    let dir = dir.join(seed.to_string());
-    let top = dir.join("top");
-    fs::create_dir_all(&top).unwrap();
-    let mut watcher = watch(&top, tree());
-    let stirrers = fork(|| {
-        let children = [0, 1].map(|side| fork(|| stir(&dir, seed * 2 + side)));
-        children.into_iter().for_each(Child::join);
-        fs::write(dir.join("done"), "")
-    });
-    let (mut model, mut moving) = (BTreeSet::<PathBuf>::new(), HashMap::new());
-    if lags {
-        eventually(|| dir.join("done").exists());
-    }
-    loop {
-        let done = dir.join("done").exists();
-        let Some(change) = watcher.wait_timeout(MOMENT).unwrap() else {
-            if done {
-                break;
-            }
-            continue;
-        };
-        assert!(change.error.is_none(), "{change:?}");
-        let (name, events) = (&change.name, change.events);
-        if events == Events::CREATE {
-            assert!(
-                model.insert(name.clone()),
-                "seed {seed}: {name:?} came twice"
-            );
-        } else if events.intersects(Events::REMOVE | Events::MOVED_FROM | Events::MOVED_TO) {
-            let below = Vec::from_iter(
-                model
-                    .iter()
-                    .filter_map(|path| Some(path.strip_prefix(name).ok()?.to_owned())),
-            );
-            model.retain(|path| !path.starts_with(name));
-            if events == Events::MOVED_TO {
-                model.insert(name.clone());
-                model.extend(
-                    moving
-                        .remove(&change.cookie)
-                        .into_iter()
-                        .flatten()
-                        .map(|rest: PathBuf| name.join(rest)),
-                );
-            } else {
-                assert!(!below.is_empty(), "seed {seed}: {name:?} was not there");
-                moving = HashMap::from([(change.cookie, below)]);
-            }
-        }
-    }
-    stirrers.join();
-    let mut real = BTreeSet::new();
-    on_disk(&top, Path::new(""), &mut real);
-    assert_eq!(model, real, "seed {seed}");
+#[test]
+fn a_deleted_tree_finishes_the_watcher() -> Result {
+    let dir = scratch_directory("finish");
+    let mut watcher = watch(&dir, tree());
+    fs::create_dir(dir.join("a"))?;
+    fs::remove_dir_all(&dir)?;
+    assert_eq!(
+        changes(&mut watcher),
+        ["create a", "remove a", "delete_self"]
+    );
+    assert!(watcher.is_finished());
+    assert_fails(watcher.wait(), io::ErrorKind::NotFound);
+    Ok(())
 }
 
 #[test]
-fn replaying_the_changes_gives_the_tree_on_disk() {
-    let mut mounts = vec!["mount -t tmpfs none m"];
-    if env::var("KEVENT_KERNEL").is_ok_and(|kernel| kernel == "stock") {
-        mounts.push("truncate -s 32M image; mkfs.ext4 -q image; mount -o loop image m");
-        mounts.push("mkdir l u w; mount -t overlay -o lowerdir=l,upperdir=u,workdir=w none m");
-    }
-    for mount in mounts {
-        println!("{mount}");
-        let dir = scratch_directory("replay");
-        shell(&dir, &format!("mkdir m; {mount}"));
-        for seed in 1..=3 {
-            replay(&dir.join("m"), seed, false);
-        }
-        shell(&dir, "umount m");
-    }
+fn unmounting_a_tree_removes_nothing() {
+    let dir = scratch_directory("unmount");
+    shell(&dir, "mkdir m; mount -t tmpfs none m; mkdir -p m/a/b/c");
+    let mut watcher = watch(&dir.join("m"), tree());
+    shell(&dir, "umount m");
+    assert_eq!(changes(&mut watcher), ["unmount"]);
 }
 
 #[test]
-fn a_tree_looks_again_after_an_overflow() -> Result {
-    let limit = "/sys/module/kevent/parameters/journal_bytes";
-    let (dir, usual) = (scratch_directory("overflow"), fs::read(limit)?);
-    fs::write(limit, "4096")?;
+fn a_mount_is_noticed_behind_many_changes() -> Result {
+    let dir = scratch_directory("crowd");
+    let names = || (0..200).map(|number| dir.join(number.to_string()));
+    names().try_for_each(fs::create_dir)?;
     let mut watcher = watch(&dir, tree().events(Events::CREATE));
-    let replayed = std::panic::catch_unwind(|| {
-        [false, true].map(|lags| replay(&scratch_directory("lag"), 4, lags))
+    names().try_for_each(|name| fs::set_permissions(name, PermissionsExt::from_mode(0o700)))?;
+    shell(&dir, "mount -t tmpfs none 0; : >0/file");
+    assert_eq!(changes(&mut watcher), ["create 0/file"]);
+    shell(&dir, "umount 0");
+    Ok(())
+}
+
+#[test]
+fn waiting_for_writes_misses_no_file_of_a_new_directory() -> Result {
+    let dir = scratch_directory("found");
+    let mut watcher = watch(&dir, tree().events(Events::CLOSE_WRITE));
+    fs::create_dir_all(dir.join("a/b"))?;
+    fs::write(dir.join("a/b/early"), "x")?;
+    let change = watcher.try_next()?.unwrap();
+    assert_eq!(
+        (change.path(), change.events),
+        (dir.join("a/b/early"), Events::CLOSE_WRITE)
+    );
+    assert!(change.is_found);
+    fs::write(dir.join("a/b/late"), "x")?;
+    assert!(!watcher.try_next()?.unwrap().is_found);
+    assert_unchanged(&mut watcher);
+    Ok(())
+}
+
+#[test]
+fn a_tree_does_not_report_its_own_first_listing() -> Result {
+    let dir = scratch_directory("reads");
+    fs::create_dir_all(dir.join("a/b"))?;
+    let mut watcher = watch(&dir, tree().events(Events::OPEN));
+    assert_unchanged(&mut watcher);
+    fs::write(dir.join("a/b/file"), "")?;
+    assert_eq!(changes(&mut watcher), ["open a/b/file"]);
+    Ok(())
+}
+
+#[test]
+fn a_tree_can_be_deeper_than_a_path_is_long() -> Result {
+    let (dir, name) = (scratch_directory("deep"), "n".repeat(250));
+    let mut watcher = watch(&dir, tree().events(Events::CREATE));
+    let mut here = fs::File::open(&dir)?;
+    for _ in 0..20 {
+        let next = format!("/proc/self/fd/{}/{name}", here.as_raw_fd());
+        fs::create_dir(&next)?;
+        here = fs::File::open(next)?;
+    }
+    assert_eq!((changes(&mut watcher).len(), watches(&watcher)), (20, 21));
+    Ok(())
+}
+
+#[test]
+fn a_filter_keeps_directories_unwatched_as_they_move() -> Result {
+    let dir = scratch_directory("filter");
+    let at = |name| dir.join(name);
+    fs::create_dir_all(at("a/skip/inner"))?;
+    let (mut watcher, options) = (Watcher::new()?, tree().events(Events::CREATE));
+    watcher.add_filtered(&dir, options, |name| name != Path::new("a/skip"))?;
+    assert_eq!(watches(&watcher), 2);
+    fs::rename(at("a"), at("b"))?;
+    assert_eq!(changes(&mut watcher), ["create b/skip/inner"]);
+    fs::rename(at("b"), at("a"))?;
+    assert_unchanged(&mut watcher);
+    assert_eq!(watches(&watcher), 2);
+    Ok(())
+}
+
+#[test]
+fn a_directory_keeps_its_watches_when_the_watcher_comes_between_the_halves_of_a_rename() -> Result {
+    let (dir, rounds) = (scratch_directory("halves"), scaled(500));
+    let at = |number: u64| dir.join(number.to_string());
+    fs::create_dir_all(at(0).join("inner"))?;
+    let mut watcher = watch(&dir, tree());
+    let (mut reader, mut writer) = std::os::unix::net::UnixStream::pair()?;
+    // Strangers on the same directory hold the second half up.
+    let crowd = Vec::from_iter((0..100).map(|_| watch(&dir, Options::new())));
+    let mover = fork(|| {
+        (0..rounds).try_for_each(|round| {
+            fs::rename(at(round), at(round + 1))?;
+            io::Read::read_exact(&mut reader, &mut [0])
+        })
     });
-    fs::write(limit, usual)?;
-    assert!(replayed.is_ok());
-    (0..200).try_for_each(|number| fs::create_dir(dir.join(number.to_string())))?;
-    let seen = changes(&mut watcher);
-    assert_eq!((seen.len(), BTreeSet::from_iter(&seen).len()), (201, 201));
-    assert!(seen.contains(&"overflow".into()));
+    for _ in 0..rounds {
+        let (from, to) = (watcher.wait()?, watcher.wait()?);
+        assert_eq!(
+            (from.events, to.events),
+            (Events::MOVED_FROM, Events::MOVED_TO)
+        );
+        assert_eq!(from.cookie, to.cookie);
+        io::Write::write_all(&mut writer, b"x")?;
+    }
+    mover.join();
+    drop(crowd);
+    Ok(())
+}
+
+#[test]
+fn followed_names_share_the_watches_on_their_way() -> Result {
+    let dir = scratch_directory("many");
+    let at = |number: u64| dir.join(number.to_string());
+    let mut watcher = watch(&at(0), follow(Events::CREATE));
+    let alone = watches(&watcher);
+    fs::write(at(1), "before it is followed")?;
+    let ids = Vec::from_iter(
+        (1..scaled(1100)).map(|number| watcher.add(at(number), follow(Events::MODIFY)).unwrap()),
+    );
+    assert_eq!(watches(&watcher), alone);
+    fs::write(at(2), "x")?;
+    assert_eq!(watcher.try_next()?.unwrap().id, ids[1]);
+    ids.into_iter().for_each(|id| watcher.remove(id));
+    fs::write(at(2), "x")?;
+    fs::write(at(0), "x")?;
+    let last = watcher.try_next()?.unwrap();
+    assert_eq!((last.path(), last.events), (at(0), Events::CREATE));
+    watcher.remove(last.id);
+    assert_eq!(watches(&watcher), 0);
+    Ok(())
+}
+
+#[test]
+fn a_followed_name_can_lie_behind_an_unreadable_directory() {
+    let child = fork(|| {
+        become_nobody();
+        let dir = scratch_directory("behind");
+        let at = |name| dir.join(name);
+        fs::create_dir_all(at("closed/open"))?;
+        fs::set_permissions(at("closed"), PermissionsExt::from_mode(0o300))?;
+        let mut watcher = watch(
+            &at("closed/open/log"),
+            follow(Events::CREATE | Events::REMOVE),
+        );
+        fs::write(at("closed/open/log"), "")?;
+        assert_eq!(changes(&mut watcher), ["create"]);
+        fs::rename(at("closed/open"), at("away"))?;
+        assert_eq!(changes(&mut watcher), ["error"]);
+        fs::rename(at("away"), at("closed/open"))?;
+        fs::set_permissions(at("closed"), PermissionsExt::from_mode(0o700))?;
+        assert_eq!(changes(&mut watcher), ["create"]);
+        Ok(())
+    });
+    child.join();
+}
+
+#[test]
+fn a_followed_name_can_be_a_mounted_file() -> Result {
+    let dir = scratch_directory("bound");
+    shell(&dir, "mkdir etc; : >etc/hosts; : >real");
+    let mut watcher = watch(
+        &dir.join("etc/hosts"),
+        follow(Events::CREATE | Events::CLOSE_WRITE),
+    );
+    shell(&dir, "mount --bind real etc/hosts");
+    assert_eq!(changes(&mut watcher), ["create"]);
+    fs::write(dir.join("real"), "x")?;
+    fs::write(dir.join("etc/hosts"), "y")?;
+    assert_eq!(changes(&mut watcher), ["close_write"]);
+    shell(&dir, "umount etc/hosts");
+    assert_eq!(changes(&mut watcher), ["create"]);
+    Ok(())
+}
+
+#[test]
+fn a_followed_directory_tells_what_it_came_with() -> Result {
+    let dir = scratch_directory("spool");
+    let mut watcher = watch(&dir.join("spool"), follow(Events::CREATE | Events::REMOVE));
+    for _ in 0..2 {
+        fs::create_dir_all(dir.join("spool/job/part"))?;
+        assert_eq!(changes(&mut watcher), ["create", "create job"]);
+        fs::remove_dir_all(dir.join("spool"))?;
+        assert_eq!(changes(&mut watcher), ["remove job", "remove"]);
+    }
     Ok(())
 }
