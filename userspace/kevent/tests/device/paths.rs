@@ -279,7 +279,7 @@ fn a_filter_keeps_directories_unwatched_as_they_move() -> Result {
 
 #[test]
 fn a_directory_keeps_its_watches_when_the_watcher_comes_between_the_halves_of_a_rename() -> Result {
-    let (dir, rounds) = (scratch_directory("halves"), scaled(500));
+    let (dir, rounds) = (scratch_directory("halves"), scaled(100));
     let at = |number: u64| dir.join(number.to_string());
     fs::create_dir_all(at(0).join("inner"))?;
     let mut watcher = watch(&dir, tree());

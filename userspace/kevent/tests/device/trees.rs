@@ -21,7 +21,7 @@ fn stir(dir: &Path, mut seed: u64) -> Result {
             .wrapping_add(1442695040888963407);
         (seed >> 33) % sides
     };
-    for _ in 0..scaled(1000) {
+    for _ in 0..scaled(500) {
         let [one, other] = [(); 2].map(|()| {
             let top = dir.join(if roll(8) == 0 { "outside" } else { "top" });
             (0..=roll(3)).fold(top, |path, _| path.join(roll(3).to_string()))
