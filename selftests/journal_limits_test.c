@@ -1,5 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 /* What the journal holds, what it does when full, and who pays for it. */
+#include <sched.h>
+#include <sys/mman.h>
+#include <sys/resource.h>
+
 #include "kevent_test.h"
 #include "helpers/admin.h"
 #include "helpers/journal.h"
@@ -126,6 +130,116 @@ TEST_F(bounds, a_watcher_without_memory_is_told_and_the_writer_goes_on)
 	must(chmod(".", 0700));
 	ASSERT_EQ(64 * 40, journal_read(q, &journal, PAGE));
 	ASSERT_EQ(0, journal.flags);
+}
+
+/* Stays in the cgroup with memory that can be reclaimed, as a page cache can. */
+static void hold_spare_memory(int ready)
+{
+	size_t size = 8 << 20;
+	char *memory;
+
+	cgroup_enter();
+	memory = mmap(NULL, size, PROT_READ | PROT_WRITE,
+		      MAP_PRIVATE | MAP_ANONYMOUS | MAP_POPULATE, -1, 0);
+	must(madvise(memory, size, MADV_FREE));
+	put_byte(ready);
+	pause();
+}
+
+TEST_F(bounds, many_watchers_in_a_full_cgroup_reclaim_and_lose_nothing)
+{
+	struct pair ready = pipe_pair();
+	pid_t holder = in_child(hold_spare_memory(ready.far));
+	int queues[12], lost = 0;
+	char byte;
+
+	must(read(ready.near, &byte, 1));
+	for (size_t i = 0; i < ARRAY_SIZE(queues); i++)
+		queues[i] = queue_in_cgroup(2);
+	create(numbered(NAME_MAX, 0));
+	write_number(CGROUP "/memory.max", charged());
+	for (int i = 0; i < 400; i++)
+		must(chmod(numbered(NAME_MAX, 0), 0600));
+	must(kill(holder, SIGKILL));
+	must(waitpid(holder, NULL, 0));
+	for (size_t i = 0; i < ARRAY_SIZE(queues); i++) {
+		struct kevent_journal_entry *entry;
+
+		lost += 2 * 400;
+		while ((entry = journal_fetch(queues[i], &journal)))
+			lost -= entry->len == NAME_MAX;
+	}
+	ASSERT_EQ(0, lost);
+}
+
+/* Reads for long enough to be preempted, and must never have slept. */
+static void read_on_one_cpu(const char *path, int cpu)
+{
+	int fd = must(open(path, O_RDONLY));
+	struct rusage start, now;
+	cpu_set_t cpus = {};
+	char byte;
+
+	CPU_SET(cpu, &cpus);
+	must(sched_setaffinity(0, sizeof(cpus), &cpus));
+	/* The first round faults the code in. */
+	for (int round = 0; round < 2; round++) {
+		must(getrusage(RUSAGE_SELF, &start));
+		for (int i = 0; i < (round ? scaled(300, 30) : 1); i++)
+			must(pread(fd, &byte, 1, 0));
+		must(getrusage(RUSAGE_SELF, &now));
+	}
+	check(now.ru_nvcsw == start.ru_nvcsw);
+}
+
+TEST_F(bounds, a_preempted_reader_puts_no_other_to_sleep)
+{
+	int q = queue_open(), cpu = must(sched_getcpu());
+	pid_t readers[2];
+
+	for (int i = 0; i < 2; i++)
+		write_text(create(numbered(1, i)), "x");
+	for (int i = 0; i < 1000; i++) {
+		struct ukevent record = JOURNAL_REC(i, KEVENT_INODE_ACCESS);
+
+		check(!add_path(q, ".", i ? with_flags(record, KEVENT_REQ_INODE_NO_NAMES) : record, 0));
+	}
+	for (int i = 0; i < 2; i++)
+		readers[i] = in_child(read_on_one_cpu(numbered(1, i), cpu));
+	ASSERT_TRUE(succeeds(readers[0]) & succeeds(readers[1]));
+}
+
+/* Writes as soon as its watch is there, and must hear of that. */
+static void watch_and_write(const char *file, int go)
+{
+	int q = queue_open(), fd = must(open(file, O_WRONLY));
+	char byte;
+
+	must(read(go, &byte, 1));
+	check(!add_path(q, ".", JOURNAL_REC(1, KEVENT_INODE_MODIFY), 0));
+	put_byte(fd);
+	while (!entry_is(journal_fetch(q, &journal), 1, KEVENT_INODE_MODIFY, file))
+		check(journal.size);
+}
+
+TEST_F(bounds, the_second_watch_of_a_large_directory_waits_for_its_entries)
+{
+	const char *oldest[] = { create("a"), create("b") };
+	struct pair go = pipe_pair();
+
+	for (int i = 0; i < scaled(5000, 500); i++)
+		create(numbered(1, i));
+	for (int round = 0; round < scaled(10, 2); round++) {
+		pid_t watchers[2];
+
+		/* With no watch, a write makes the entry forget that it had one. */
+		for (int i = 0; i < 2; i++)
+			write_text(oldest[i], "x");
+		for (int i = 0; i < 2; i++)
+			watchers[i] = in_child(watch_and_write(oldest[i], go.near));
+		must(write(go.far, "go", 2));
+		ASSERT_TRUE(succeeds(watchers[0]) & succeeds(watchers[1]));
+	}
 }
 
 TEST_HARNESS_MAIN

@@ -155,6 +155,11 @@ impl<'a> Changes<'a> {
         }
     }
 
+    /// Lets others have the table, before something that may take long.
+    pub(crate) fn unlock(&mut self) {
+        self.table = None;
+    }
+
     /// Locks the table, and does for a new watch all that it takes the table to itself to do.
     #[inline(always)]
     fn table_for(&mut self, record: &Record) -> Result<&mut TableGuard<'a>> {

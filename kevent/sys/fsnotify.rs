@@ -2,11 +2,17 @@
 
 //! fsnotify marks. An object takes one mark of a group, so all its users share it.
 
-use super::{c, cell::Unguarded, path::Path, to_result};
+use super::{
+    c,
+    cell::Unguarded,
+    lock::{Class, Lock},
+    path::Path,
+    to_result,
+};
 use core::{any::TypeId, ops::Deref, ptr::NonNull, slice};
 use kernel::{
     prelude::*,
-    sync::{global_lock, GlobalGuard},
+    sync::{global_lock, GlobalGuard, SpinLock},
 };
 
 global_lock! {
@@ -67,6 +73,20 @@ pub(crate) trait Observer: Send + Sync + Sized + 'static {
     fn detached(&self) {}
 }
 
+/// An observer is never called from an interrupt, so its lock can leave them on.
+// SAFETY: It is a lock.
+unsafe impl Lock for SpinLock<()> {
+    fn new(class: Class) -> impl PinInit<Self> {
+        Self::new((), class.0, class.1)
+    }
+
+    #[inline]
+    fn hold<R>(&self, locked: impl FnOnce() -> R) -> R {
+        let _held = self.lock();
+        locked()
+    }
+}
+
 #[pin_data]
 #[repr(C)]
 struct Owner<T> {
@@ -99,6 +119,7 @@ impl<T: Observer> Mark<T> {
 
     /// Finds or makes the mark on the path's inode or superblock, as `T::SCOPE` says.
     pub(crate) fn on(path: &Path) -> Result<Self> {
+        const { assert!(T::SCOPE <= c::KEVENT_SCOPE_FILE) };
         let mark = Self::find_or_add(path)?;
         if T::SCOPE == c::KEVENT_SCOPE_INODE {
             // SAFETY: The path is held, and the mark has been added to its inode.
@@ -178,6 +199,8 @@ impl<T: Observer> Mark<T> {
     pub(crate) fn set_reads(&self, wanted: u32) {
         if T::SCOPE == c::KEVENT_SCOPE_INODE {
             // SAFETY: A mark that has been lent out was added, and so keeps its connector.
+            // Its inode may go, but only the first mask to include children visits that, and `on`
+            // has set and applied that one.
             unsafe { c::kevent_mark_change_mask(self.as_ptr(), READS & wanted, READS & !wanted) };
         }
     }

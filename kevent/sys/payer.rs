@@ -3,11 +3,13 @@
 //! Memory that one task allocates and another's cgroup pays for.
 
 use super::c;
+use core::{mem::MaybeUninit, ptr::NonNull};
 use kernel::{alloc::Flags, bindings, prelude::*};
 
 /// # Invariants
 ///
 /// Owns a reference to a memory cgroup, or is null if there are none.
+#[derive(PartialEq, Eq)]
 pub(crate) struct Payer(*mut bindings::mem_cgroup);
 
 // SAFETY: Any thread may charge the cgroup, and drop the reference.
@@ -38,6 +40,19 @@ impl Payer {
         let bytes = self.at_once(|_| unsafe { c::kevent_alloc_or_fail(CAPACITY) });
         // SAFETY: It is a new allocation of this size by `kmalloc`, which is that of a `KVec`.
         (!bytes.is_null()).then(|| unsafe { KVec::from_raw_parts(bytes.cast(), 0, CAPACITY) })
+    }
+
+    /// The same for a box.
+    pub(crate) fn reclaim_box<T>(&self, value: T) -> Option<KBox<T>> {
+        const { assert!(size_of::<T>() != 0 && align_of::<T>() <= align_of::<u64>()) };
+        // SAFETY: No precondition.
+        let place = self.at_once(|_| unsafe { c::kevent_alloc_or_fail(size_of::<T>()) });
+        let place = NonNull::new(place)?.cast::<MaybeUninit<T>>();
+        // SAFETY: It is a new allocation by `kmalloc`, with the size and the alignment of a `T`.
+        Some(KBox::write(
+            unsafe { KBox::from_raw(place.as_ptr()) },
+            value,
+        ))
     }
 }
 

@@ -7,28 +7,31 @@ use crate::{
     abi::*,
     sys::{
         fsnotify::{Event, Mark, Observer},
-        lock::{class, KillableMutex},
+        lock::class,
         roster::{Club, Members, Roster, Row},
     },
 };
-use kernel::{prelude::*, sync::Arc};
+use kernel::{
+    prelude::*,
+    sync::{Arc, SpinLock},
+};
 
-/// The watches for which one change may reclaim memory. Any others that have none overflow.
-const MAX_RETRIES: usize = 4;
+/// The cgroups from which one change may try in vain to reclaim memory, which is slow.
+const MAX_FAILURES: usize = 4;
 
 /// The addresses of watches that had no memory, and their stores.
-type Retries = [Option<(usize, Arc<Store>)>; MAX_RETRIES];
+type Retries = KVec<(usize, Arc<Store>)>;
 
 #[pin_data]
 pub(super) struct Listener {
-    /// Nothing reclaims under its lock: other users need it, and reclaim can raise events.
+    /// Whoever uses the inode takes its lock, so no holder may sleep or be preempted.
     #[pin]
     watches: Roster<Mark<Self>>,
 }
 
 impl Club for Mark<Listener> {
     type Node = Watcher;
-    type Lock = KillableMutex<()>;
+    type Lock = SpinLock<()>;
     /// Why the inode is gone, or 0.
     type Data = u32;
 
@@ -41,27 +44,33 @@ impl Listener {
     /// Calls `tell` for each watch, and again for those that were short of memory.
     #[inline(always)]
     fn tell_all(&self, tell: impl Fn(&Watcher, bool) -> bool) {
-        let mut retries: Option<Retries> = None;
+        let mut retries = Retries::new();
         self.watches.with(|watches: &mut Members<'_, _>| {
             for node in watches.row(Row::Main) {
-                let can_retry = !matches!(retries, Some([.., Some(_)]));
-                if !tell(node, can_retry) {
-                    note(retries.get_or_insert_default(), node);
+                if !tell(node, true) {
+                    put_off(&mut retries, node, &tell);
                 }
             }
         });
-        if let Some(retries) = retries {
-            self.retry(retries, &tell);
+        if !retries.is_empty() {
+            self.retry(&retries, &tell);
         }
     }
 
     #[cold]
-    fn retry(&self, retries: Retries, tell: &dyn Fn(&Watcher, bool) -> bool) {
-        for (address, store) in retries.into_iter().flatten() {
-            store.reclaim();
+    fn retry(&self, retries: &Retries, tell: &dyn Fn(&Watcher, bool) -> bool) {
+        let mut starved: [Option<&Store>; MAX_FAILURES] = Default::default();
+        for (address, store) in retries.iter() {
+            let is_starved = starved
+                .iter()
+                .flatten()
+                .any(|other| other.shares_payer(store));
+            if let Some(free) = starved.iter_mut().find(|place| place.is_none()) {
+                *free = (!is_starved && !store.reclaim()).then_some(&**store);
+            }
             self.watches.with(|watches| {
                 let mut nodes = watches.row(Row::Main);
-                if let Some(node) = nodes.find(|node| node.watch().address() == address) {
+                if let Some(node) = nodes.find(|node| node.watch().address() == *address) {
                     tell(node, false);
                 }
             });
@@ -81,10 +90,11 @@ impl Listener {
 }
 
 #[cold]
-fn note(retries: &mut Retries, node: &Watcher) {
+fn put_off(retries: &mut Retries, node: &Watcher, tell: &dyn Fn(&Watcher, bool) -> bool) {
     let watch = node.watch();
-    if let Some(free) = retries.iter_mut().find(|retry| retry.is_none()) {
-        *free = Store::of(watch.queue()).map(|store| (watch.address(), store.clone()));
+    let retry = Store::of(watch.queue()).map(|store| (watch.address(), store.clone()));
+    if retry.is_none_or(|retry| retries.push(retry, GFP_NOWAIT).is_err()) {
+        tell(node, false);
     }
 }
 

@@ -76,6 +76,8 @@ fn add(changes: &mut Changes<'_>, record: &Record) -> Result<Outcome> {
     }
     // A special file may share its inode with those of other users, as eventfds do.
     if file.is_path_only() || !matches!(file.format(), bindings::S_IFREG | bindings::S_IFDIR) {
+        // The file system's server may need the queue to answer.
+        changes.unlock();
         file.path().check_readable()?;
     }
     add_on(changes, record, file.path(), Some(&file))
@@ -101,7 +103,7 @@ fn add_on(
             0 if path.format() == bindings::S_IFDIR => Book::log(),
             _ => Book::None,
         };
-        install(request, Mark::on(path)?, book, 0)
+        install(request, Mark::on(path)?, book, None)
     })
 }
 
@@ -109,13 +111,13 @@ fn install(
     request: &Request<'_>,
     mark: Mark<Listener>,
     book: Book,
-    gathered: u32,
+    original: Option<&Watcher>,
 ) -> Result<Added> {
     if !matches!(book, Book::None) {
         Store::provide(request.table)?;
     }
     let inode = Inode {
-        gathered: AtomicU32::new(gathered),
+        gathered: AtomicU32::new(0),
         taken: SetUnder::new(0),
         ending: AtomicU32::new(0),
         book,
@@ -127,6 +129,9 @@ fn install(
             if watches.row(Row::Main).filter(same_user).count() >= MAX_WATCHES as usize {
                 return Err(EMLINK);
             }
+            // Under this lock, no change can fall between the original and its copy.
+            let gathered = original.map_or(0, Watcher::changes);
+            node.gathered.store(gathered, Ordering::Relaxed);
             if **watches != 0 {
                 node.end(**watches, false);
             }
@@ -265,7 +270,7 @@ impl Source for Watcher {
 
     fn copy(&self, _table: &Table, request: &Request<'_>) -> Result<Option<Added>> {
         let mark = Mark::clone(self.binding());
-        install(request, mark, self.book.blank(), self.changes()).map(Some)
+        install(request, mark, self.book.blank(), Some(self)).map(Some)
     }
 
     fn is_on(&self, _table: &Table, file: &File) -> bool {

@@ -90,7 +90,7 @@ impl Spare {
     pub(super) fn reclaimed(payer: &Payer) -> Self {
         let chunk = payer.reclaim_for::<LARGEST_CHUNK>().and_then(|bytes| {
             let next = Chain(None);
-            payer.at_once(|flags| KBox::new(Chunk { bytes, next }, flags).ok())
+            payer.reclaim_box(Chunk { bytes, next })
         });
         Self(chunk)
     }
@@ -102,7 +102,7 @@ impl Spare {
         }
     }
 
-    fn capacity(&self) -> usize {
+    pub(super) fn capacity(&self) -> usize {
         self.0.as_ref().map_or(0, |chunk| chunk.bytes.capacity())
     }
 

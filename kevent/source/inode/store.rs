@@ -10,9 +10,9 @@ use crate::{
 };
 use core::mem::offset_of;
 use kernel::{
-    new_mutex,
+    new_spinlock,
     prelude::*,
-    sync::{Arc, Mutex},
+    sync::{Arc, SpinLock},
 };
 
 /// What a full journal can still take of overflows and endings: 50,000 or so.
@@ -74,13 +74,15 @@ pub(super) struct Books {
     /// The journal could not even say who lost a change, and takes nothing until it has been read.
     gap: bool,
     spare: Spare,
+    /// An empty one, for a log that could not get its own.
+    spare_spool: Option<KBox<Spool>>,
 }
 
 #[pin_data]
 pub(super) struct Store {
-    /// Whoever changes a file waits for it, so nothing sleeps under it.
+    /// Whoever changes a file waits for it, so no holder may sleep or be preempted.
     #[pin]
-    books: Mutex<Books>,
+    books: SpinLock<Books>,
     payer: Payer,
     journal_bytes: u32,
 }
@@ -95,7 +97,7 @@ impl Store {
     pub(super) fn provide(table: &Table) -> Result {
         let new = || {
             let store = pin_init!(Self {
-                books <- new_mutex!(Books::default(), "kevent.books"),
+                books <- new_spinlock!(Books::default(), "kevent.books"),
                 payer: Payer::current(),
                 journal_bytes: param::journal_bytes(),
             });
@@ -105,10 +107,19 @@ impl Store {
         table.extension_or(new).map(drop)
     }
 
-    /// Finds memory for the next entry, which may sleep.
-    pub(super) fn reclaim(&self) {
+    /// Looks for memory for the next entry, which may sleep, and says whether there was any.
+    pub(super) fn reclaim(&self) -> bool {
         let spare = Spare::reclaimed(&self.payer);
-        self.books.lock().spare.offer(spare);
+        let is_found = spare.capacity() != 0;
+        let spool = is_found.then(|| self.payer.reclaim_box(Spool::default()));
+        let books = &mut *self.books.lock();
+        books.spare.offer(spare);
+        books.spare_spool = spool.flatten().or(books.spare_spool.take());
+        is_found
+    }
+
+    pub(super) fn shares_payer(&self, other: &Self) -> bool {
+        self.payer == other.payer
     }
 
     /// Records a change for the watch that has this name. A refusal is [`Refusal::Full`], and is
@@ -189,6 +200,7 @@ impl Store {
         let entry = entry::<{ size_of::<kevent_name>() }>(change, 0, 4)?;
         let new = |flags| KBox::new(Spool::default(), flags).ok();
         let spool = slot.replace(None).or_else(|| self.payer.at_once(new));
+        let spool = spool.or_else(|| books.spare_spool.take());
         let mut spool = spool.ok_or(Refusal::NoMemory)?;
         let result = spool.append(&entry, limit, (&self.payer, &mut books.spare));
         slot.replace(Some(spool));

@@ -27,6 +27,8 @@ static_assert(KEVENT_INODE_ISDIR == FS_ISDIR);
 struct kevent_mark {
 	struct fsnotify_mark mark;
 	const struct kevent_mark_ops *ops;
+	/* Makes a change of the mask and its effect on the inode and its entries one step. */
+	spinlock_t mask_lock;
 	u64 owner[];
 };
 
@@ -188,6 +190,7 @@ void *kevent_mark_new(enum kevent_scope scope, const struct kevent_mark_ops *ops
 		return NULL;
 	fsnotify_init_mark(&mark->mark, groups[scope]);
 	mark->ops = ops;
+	spin_lock_init(&mark->mask_lock);
 	atomic_inc(&live_marks);
 	return mark->owner;
 }
@@ -200,16 +203,20 @@ int kevent_mark_add(void *owner, enum kevent_scope scope, const struct path *pat
 	return fsnotify_add_mark(mark_of(owner), object(scope, path), object_type(scope), 0);
 }
 
-/* Visits every cached entry of a directory, the first time. */
+void kevent_mark_change_mask(void *owner, u32 set, u32 clear)
+{
+	struct kevent_mark *mark = ours(mark_of(owner));
+
+	spin_lock(&mark->mask_lock);
+	fsnotify_modify_mark_mask(&mark->mark, set, clear);
+	spin_unlock(&mark->mask_lock);
+}
+
+/* The first call visits every cached entry of a directory, and no call returns before that. */
 void kevent_mark_include_children(void *owner, const struct path *path)
 {
 	if (d_is_dir(path->dentry))
-		fsnotify_modify_mark_mask(mark_of(owner), FS_EVENT_ON_CHILD, 0);
-}
-
-void kevent_mark_change_mask(void *owner, u32 set, u32 clear)
-{
-	fsnotify_modify_mark_mask(mark_of(owner), set, clear);
+		kevent_mark_change_mask(owner, FS_EVENT_ON_CHILD, 0);
 }
 
 void kevent_mark_destroy(void *owner)

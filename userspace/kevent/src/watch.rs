@@ -71,7 +71,8 @@ impl<'fd> Watch<'fd> {
     /// [`Kind::Inode`](crate::Kind::Inode); [`Queue::read_names`](crate::Queue::read_names)
     /// tells which entries.
     ///
-    /// `file` must be open for reading, and may be closed once the watch is added.
+    /// `file` must be open for reading or with `O_PATH`, and may be closed once the watch is
+    /// added. For trees and followed names there is [`paths`](crate::paths).
     pub fn inode(file: &'fd impl AsFd, events: InodeEvents) -> Self {
         let unasked = InodeEvents::OVERFLOW | InodeEvents::UNMOUNT;
         Self::descriptor(KEVENT_INODE, file, (events - unasked).bits())
@@ -251,6 +252,11 @@ impl Watch<'_> {
     /// For a directory: keeps no log of names.
     pub fn without_names(self) -> Self {
         self.with(KEVENT_REQ_INODE_NO_NAMES)
+    }
+
+    /// For a directory: leaves out entries that are open but have no name any more, or none yet.
+    pub fn without_unlinked(self) -> Self {
+        self.with(KEVENT_REQ_INODE_NO_UNLINKED)
     }
 
     #[inline]

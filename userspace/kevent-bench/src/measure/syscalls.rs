@@ -15,13 +15,18 @@ use crate::os::check;
 use crate::workload::Workload;
 
 const ROUNDS: usize = 4;
+/// A round of this many operations is slow to trace, and hides a call too many.
+const LONG_ROUND: usize = 10_000;
 
 /// The calls of all threads of the process that does the work.
 pub fn per_operation(workload: &mut dyn Workload) -> Result<f64> {
     let tracer = Tracer::attach(workload.server().unwrap_or_else(process::id))?;
     // Attaching interrupts sleepers, who then make a call too many.
-    workload.round()?;
+    let (start, first) = (tracer.calls(), workload.round()?);
     let before = tracer.calls();
+    if first >= LONG_ROUND {
+        return Ok((before - start) as f64 / first as f64);
+    }
     let operations = (0..ROUNDS)
         .map(|_| workload.round())
         .sum::<Result<usize>>()?;

@@ -40,10 +40,11 @@ pub(crate) fn refusal(change: &ukevent) -> io::Error {
 #[inline]
 pub(super) fn is_well_formed(record: &ukevent) -> bool {
     let has = |flags| record.req_flags & flags == flags;
+    let is_for_inodes = has(KEVENT_REQ_INODE_NO_NAMES) || has(KEVENT_REQ_INODE_NO_UNLINKED);
     let fits = match record.type_ {
-        KEVENT_SOCKET => !has(KEVENT_REQ_INODE_NO_NAMES),
+        KEVENT_SOCKET => !is_for_inodes,
         KEVENT_INODE => !has(KEVENT_REQ_SOCKET_COUNT),
-        _ if has(KEVENT_REQ_INODE_NO_NAMES) || has(KEVENT_REQ_SOCKET_COUNT) => false,
+        _ if is_for_inodes || has(KEVENT_REQ_SOCKET_COUNT) => false,
         KEVENT_MESSAGE => !has(KEVENT_REQ_ONESHOT),
         KEVENT_TIMER if has(KEVENT_REQ_TIMER_REALTIME) => !has(KEVENT_REQ_TIMER_BOOTTIME),
         _ => !has(KEVENT_REQ_TIMER_CLOCK_SET),

@@ -182,6 +182,21 @@ fn a_tree_goes_on_when_its_top_is_renamed() -> Result {
 }
 
 #[test]
+fn a_single_watch_can_leave_out_unlinked_files() -> Result {
+    let (dir, queue) = (scratch_directory("unlinked"), kevent::Queue::new()?);
+    let (file, opened) = (fs::File::create(dir.join("file"))?, fs::File::open(&dir)?);
+    let writes = || kevent::Watch::inode(&opened, Events::MODIFY);
+    queue.add(writes().without_unlinked(), 1)?;
+    queue.add(writes(), 2)?;
+    fs::remove_file(dir.join("file"))?;
+    io::Write::write_all(&mut &file, b"x")?;
+    let mut waiter = queue.waiter();
+    assert_eq!(next(&mut waiter).token, 2);
+    assert_quiet(&mut waiter);
+    Ok(())
+}
+
+#[test]
 fn a_deleted_tree_finishes_the_watcher() -> Result {
     let dir = scratch_directory("finish");
     let mut watcher = watch(&dir, tree());
