@@ -156,10 +156,12 @@ TEST_F(bounds, many_watchers_in_a_full_cgroup_reclaim_and_lose_nothing)
 	must(read(ready.near, &byte, 1));
 	for (size_t i = 0; i < ARRAY_SIZE(queues); i++)
 		queues[i] = queue_in_cgroup(2);
-	create(numbered(NAME_MAX, 0));
+	/* Two names take turns, so that no entry repeats the newest. */
+	for (int i = 0; i < 2; i++)
+		create(numbered(NAME_MAX, i));
 	write_number(CGROUP "/memory.max", charged());
 	for (int i = 0; i < 400; i++)
-		must(chmod(numbered(NAME_MAX, 0), 0600));
+		must(chmod(numbered(NAME_MAX, i % 2), 0600));
 	must(kill(holder, SIGKILL));
 	must(waitpid(holder, NULL, 0));
 	for (size_t i = 0; i < ARRAY_SIZE(queues); i++) {
@@ -224,7 +226,7 @@ static void watch_and_write(const char *file, int go)
 
 TEST_F(bounds, the_second_watch_of_a_large_directory_waits_for_its_entries)
 {
-	const char *oldest[] = { create("a"), create("b") };
+	const char *const oldest[] = { create("a"), create("b") };
 	struct pair go = pipe_pair();
 
 	for (int i = 0; i < scaled(5000, 500); i++)

@@ -188,7 +188,7 @@ impl Queue {
     pub(crate) fn close(&self) {
         let mut table = self.table_unkillable();
         self.closed.set(&table, true);
-        table.retain(|_| false);
+        table.clear();
         let account = table.ledger_mut().take();
         drop(table);
         if !self.ring_is(RingMode::None) {

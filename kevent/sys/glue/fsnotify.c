@@ -29,6 +29,10 @@ struct kevent_mark {
 	const struct kevent_mark_ops *ops;
 	/* Makes a change of the mask and its effect on the inode and its entries one step. */
 	spinlock_t mask_lock;
+	/* The entries of its directory report to it. */
+	bool has_children;
+	/* Its last user has left, so there is nobody to tell. */
+	bool is_unused;
 	u64 owner[];
 };
 
@@ -101,7 +105,8 @@ static int on_file_change(struct fsnotify_mark *mark, u32 mask, struct inode *in
 
 static void on_detach(struct fsnotify_mark *mark, struct fsnotify_group *group)
 {
-	ours(mark)->ops->detached(ours(mark)->owner);
+	if (!READ_ONCE(ours(mark)->is_unused))
+		ours(mark)->ops->detached(ours(mark)->owner);
 }
 
 static void on_free(struct fsnotify_mark *mark)
@@ -191,6 +196,8 @@ void *kevent_mark_new(enum kevent_scope scope, const struct kevent_mark_ops *ops
 	fsnotify_init_mark(&mark->mark, groups[scope]);
 	mark->ops = ops;
 	spin_lock_init(&mark->mask_lock);
+	mark->has_children = false;
+	mark->is_unused = false;
 	atomic_inc(&live_marks);
 	return mark->owner;
 }
@@ -199,6 +206,12 @@ int kevent_mark_add(void *owner, enum kevent_scope scope, const struct path *pat
 {
 	if (scope == KEVENT_SCOPE_CLOSES)
 		mask |= CLOSE_EVENTS;
+	/* Only a visit to cached entries is too long for the locks that all users share. */
+	if (scope == KEVENT_SCOPE_INODE && d_is_dir(path->dentry) &&
+	    hlist_empty(&path->dentry->d_children)) {
+		mask |= FS_EVENT_ON_CHILD;
+		ours(mark_of(owner))->has_children = true;
+	}
 	mark_of(owner)->mask = mask;
 	return fsnotify_add_mark(mark_of(owner), object(scope, path), object_type(scope), 0);
 }
@@ -215,12 +228,19 @@ void kevent_mark_change_mask(void *owner, u32 set, u32 clear)
 /* The first call visits every cached entry of a directory, and no call returns before that. */
 void kevent_mark_include_children(void *owner, const struct path *path)
 {
-	if (d_is_dir(path->dentry))
-		kevent_mark_change_mask(owner, FS_EVENT_ON_CHILD, 0);
+	struct kevent_mark *mark = ours(mark_of(owner));
+
+	/* Pairs with the release below. */
+	if (smp_load_acquire(&mark->has_children) || !d_is_dir(path->dentry))
+		return;
+	kevent_mark_change_mask(owner, FS_EVENT_ON_CHILD, 0);
+	/* Whoever sees this sees the entries marked. */
+	smp_store_release(&mark->has_children, true);
 }
 
 void kevent_mark_destroy(void *owner)
 {
+	WRITE_ONCE(ours(mark_of(owner))->is_unused, true);
 	fsnotify_destroy_mark(mark_of(owner), mark_of(owner)->group);
 }
 

@@ -16,6 +16,18 @@ use core::{
 };
 use kernel::prelude::*;
 
+/// Enough entries to fill many slabs.
+const MANY_ENTRIES: usize = 1024;
+
+/// Moves the `entry` that is in `slot` to the front of another bucket. Both locks are held.
+#[inline(always)]
+fn relink<K: Schema>(slot: &Slot<K>, entry: &Entry<K>, bucket: &Slot<K>) {
+    let moved = slot.load(Relaxed);
+    slot.store(entry.chain.load(Relaxed), Relaxed);
+    entry.chain.store(bucket.load(Relaxed), Relaxed);
+    bucket.store(moved, Relaxed);
+}
+
 /// A registry whose table is locked. No entry is freed while this is borrowed.
 #[repr(transparent)]
 pub(crate) struct Table<K: Schema>(Registry<K>, PhantomData<*const ()>);
@@ -181,12 +193,7 @@ impl<K: Schema> TableGuard<'_, K> {
                     slot = &entry.chain;
                     continue;
                 }
-                registry.lock(|_| {
-                    let moved = slot.load(Relaxed);
-                    slot.store(entry.chain.load(Relaxed), Relaxed);
-                    entry.chain.store(new.load(Relaxed), Relaxed);
-                    new.store(moved, Relaxed);
-                });
+                registry.lock(|_| relink(slot, entry, new));
             }
             task::yield_now();
         }
@@ -214,7 +221,40 @@ impl<K: Schema> TableGuard<'_, K> {
     /// Frees the entries that are not to be kept.
     pub(crate) fn retain(&mut self, keep: impl Fn(&Entry<K>) -> bool) {
         for hash in 0..self.index().buckets.len() {
-            self.retain_in_bucket(hash, &keep);
+            let first = self.index().bucket(hash).map(|slot| slot.load(Relaxed));
+            if first.is_some_and(|first| !first.is_null()) {
+                self.retain_in_bucket(hash, &keep);
+            }
+        }
+    }
+
+    /// Frees every entry. Those that are left meanwhile may not be found by name.
+    pub(crate) fn clear(&mut self) {
+        // The allocator takes neighbours back together for half the work.
+        if self.len() >= MANY_ENTRIES {
+            self.gather_by_page();
+        }
+        self.retain(|_| false);
+    }
+
+    /// Moves each entry to the bucket that its address selects.
+    #[cold]
+    fn gather_by_page(&mut self) {
+        let index = self.index();
+        for buckets in index.buckets.chunks(64) {
+            self.registry.lock(|_| {
+                for bucket in buckets {
+                    let mut slot = bucket;
+                    // SAFETY: No entry is freed while the table is borrowed.
+                    while let Some(entry) = unsafe { Index::follow(slot) } {
+                        match index.bucket(entry.address() >> 12) {
+                            Some(new) if !ptr::eq(new, bucket) => relink(slot, entry, new),
+                            _ => slot = &entry.chain,
+                        }
+                    }
+                }
+            });
+            task::yield_now();
         }
     }
 
