@@ -49,10 +49,8 @@ impl Payer {
         let place = self.at_once(|_| unsafe { c::kevent_alloc_or_fail(size_of::<T>()) });
         let place = NonNull::new(place)?.cast::<MaybeUninit<T>>();
         // SAFETY: It is a new allocation by `kmalloc`, with the size and the alignment of a `T`.
-        Some(KBox::write(
-            unsafe { KBox::from_raw(place.as_ptr()) },
-            value,
-        ))
+        let empty = unsafe { KBox::from_raw(place.as_ptr()) };
+        Some(KBox::write(empty, value))
     }
 }
 
