@@ -28,6 +28,12 @@ static_assert(KEVENT_INODE_ISDIR == FS_ISDIR);
 struct kevent_mark {
 	struct fsnotify_mark mark;
 	const struct kevent_mark_ops *ops;
+	/* Makes a change of the mask and its effect on the inode and its entries one step. */
+	spinlock_t mask_lock;
+	/* The entries of its directory report to it. */
+	bool has_children;
+	/* Its last user has left, so there is nobody to tell. */
+	bool is_unused;
 	u64 owner[];
 };
 
@@ -121,7 +127,8 @@ static int on_unmount(struct fsnotify_group *group, u32 mask, const void *data, 
 
 static void on_detach(struct fsnotify_mark *mark, struct fsnotify_group *group)
 {
-	ours(mark)->ops->detached(ours(mark)->owner);
+	if (!READ_ONCE(ours(mark)->is_unused))
+		ours(mark)->ops->detached(ours(mark)->owner);
 }
 
 static void on_free(struct fsnotify_mark *mark)
@@ -218,6 +225,9 @@ void *kevent_mark_new(enum kevent_scope scope, const struct kevent_mark_ops *ops
 		return NULL;
 	fsnotify_init_mark(&mark->mark, groups[scope]);
 	mark->ops = ops;
+	spin_lock_init(&mark->mask_lock);
+	mark->has_children = false;
+	mark->is_unused = false;
 	atomic_inc(&live_marks);
 	return mark->owner;
 }
@@ -228,24 +238,41 @@ int kevent_mark_add(void *owner, enum kevent_scope scope, const struct path *pat
 		mask |= CLOSE_EVENTS;
 	if (scope == KEVENT_SCOPE_UNMOUNTS)
 		mask |= FS_MNT_DETACH;
+	/* Only a visit to cached entries is too long for the locks that all users share. */
+	if (scope == KEVENT_SCOPE_INODE && d_is_dir(path->dentry) &&
+	    hlist_empty(&path->dentry->d_children)) {
+		mask |= FS_EVENT_ON_CHILD;
+		ours(mark_of(owner))->has_children = true;
+	}
 	mark_of(owner)->mask = mask;
 	return fsnotify_add_mark(mark_of(owner), object(scope, path), object_type(scope), 0);
 }
 
-/* Visits every cached entry of a directory, the first time. */
-void kevent_mark_include_children(void *owner, const struct path *path)
-{
-	if (d_is_dir(path->dentry))
-		fsnotify_modify_mark_mask(mark_of(owner), FS_EVENT_ON_CHILD, 0);
-}
-
 void kevent_mark_change_mask(void *owner, u32 set, u32 clear)
 {
-	fsnotify_modify_mark_mask(mark_of(owner), set, clear);
+	struct kevent_mark *mark = ours(mark_of(owner));
+
+	spin_lock(&mark->mask_lock);
+	fsnotify_modify_mark_mask(&mark->mark, set, clear);
+	spin_unlock(&mark->mask_lock);
+}
+
+/* The first call visits every cached entry of a directory, and no call returns before that. */
+void kevent_mark_include_children(void *owner, const struct path *path)
+{
+	struct kevent_mark *mark = ours(mark_of(owner));
+
+	/* Pairs with the release below. */
+	if (smp_load_acquire(&mark->has_children) || !d_is_dir(path->dentry))
+		return;
+	kevent_mark_change_mask(owner, FS_EVENT_ON_CHILD, 0);
+	/* Whoever sees this sees the entries marked. */
+	smp_store_release(&mark->has_children, true);
 }
 
 void kevent_mark_destroy(void *owner)
 {
+	WRITE_ONCE(ours(mark_of(owner))->is_unused, true);
 	fsnotify_destroy_mark(mark_of(owner), mark_of(owner)->group);
 }
 
