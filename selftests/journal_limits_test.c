@@ -211,6 +211,20 @@ TEST_F(bounds, a_preempted_reader_puts_no_other_to_sleep)
 	ASSERT_TRUE(succeeds(readers[0]) & succeeds(readers[1]));
 }
 
+TEST_F(bounds, nor_does_one_of_a_file_that_is_watched_while_open)
+{
+	int q = queue_open(), cpu = must(sched_getcpu()), fd;
+	pid_t readers[2];
+
+	write_text(create("a"), "x");
+	fd = must(open("a", O_RDONLY));
+	for (int i = 0; i < 1000; i++)
+		watch(q, REC(KEVENT_FILE, fd, .user = i, .event = KEVENT_FILE_READ));
+	for (int i = 0; i < 2; i++)
+		readers[i] = in_child(read_on_one_cpu("a", cpu));
+	ASSERT_TRUE(succeeds(readers[0]) & succeeds(readers[1]));
+}
+
 /* Writes as soon as its watch is there, and must hear of that. */
 static void watch_and_write(const char *file, int go)
 {

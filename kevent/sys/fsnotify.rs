@@ -119,7 +119,7 @@ impl<T: Observer> Mark<T> {
 
     /// Finds or makes the mark on the path's inode or superblock, as `T::SCOPE` says.
     pub(crate) fn on(path: &Path) -> Result<Self> {
-        const { assert!(T::SCOPE <= c::KEVENT_SCOPE_FILE) };
+        const { assert!(T::SCOPE <= c::KEVENT_SCOPE_UNMOUNTS) };
         let mark = Self::find_or_add(path)?;
         if T::SCOPE == c::KEVENT_SCOPE_INODE {
             // SAFETY: The path is held, and the mark has been added to its inode.

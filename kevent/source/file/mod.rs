@@ -19,7 +19,7 @@ use crate::{
         cell::{Under, Unguarded},
         file::File,
         fsnotify::{Event, Mark, Observer},
-        lock::{class, KillableMutex},
+        lock::class,
         path::Path,
         roster::{Club, Member, Members, Roster, Row},
     },
@@ -28,7 +28,7 @@ use core::{
     cmp::Ordering::{Equal, Greater, Less},
     sync::atomic::{AtomicU32, Ordering::SeqCst},
 };
-use kernel::{bindings, prelude::*};
+use kernel::{bindings, prelude::*, sync::SpinLock};
 
 pub(crate) const CHANGES: u32 = KEVENT_FILE_UNLINKED
     | KEVENT_FILE_WRITTEN
@@ -70,7 +70,7 @@ const CHILDREN: Row = Row::Other;
 
 #[pin_data]
 struct Listener {
-    /// Nothing allocates under its lock, as reclaim can raise events.
+    /// Whoever uses the inode takes its lock, so no holder may sleep or be preempted.
     #[pin]
     watches: Roster<Seat>,
 }
@@ -80,7 +80,7 @@ struct Seat(Mark<Listener>);
 
 impl Club for Seat {
     type Node = Watcher;
-    type Lock = KillableMutex<()>;
+    type Lock = SpinLock<()>;
     /// The halves of a move within the directory that have yet to come.
     type Data = u8;
 
