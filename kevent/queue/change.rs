@@ -152,6 +152,11 @@ impl<'a> Changes<'a> {
         }
     }
 
+    /// Lets others have the table, before something that may take long.
+    pub(crate) fn unlock(&mut self) {
+        self.table = None;
+    }
+
     /// Locks the table, and does for a new watch all that it takes the table to itself to do.
     #[inline(always)]
     fn table_for(&mut self, record: &Record) -> Result<&mut TableGuard<'a>> {
@@ -262,6 +267,13 @@ impl<'a> Changes<'a> {
                 Err(error)
             }
         }
+    }
+
+    /// Replaces a watch with a copy that has the record's settings, which have been checked.
+    pub(crate) fn rebuild(&mut self, record: &Record) -> Result {
+        let table = self.table()?;
+        let (_, key) = table.find(record, None)?;
+        rebuild(table, key, record).map(drop)
     }
 
     #[inline(always)]

@@ -32,6 +32,7 @@ pub(crate) mod task;
 mod tree;
 pub(crate) mod user;
 pub(crate) mod wait;
+pub(crate) mod witness;
 
 pub(crate) use compat::{errno, VM_MAYSHARE};
 
@@ -56,24 +57,25 @@ pub(crate) mod c {
 /// What the types here need for as long as the module is loaded.
 pub(crate) struct Services {
     _groups: fsnotify::Groups,
+    _probes: tap::Probes,
 }
 
 impl Services {
     /// # Safety
     ///
-    /// Called once, and the result outlives every mark and anchor that has a user.
+    /// Called once, and the result outlives every mark, tap and anchor that has a user.
     pub(crate) unsafe fn new() -> kernel::error::Result<Self> {
         // SAFETY: The caller's promise.
-        unsafe { fsnotify::Groups::new() }.map(|_groups| Self { _groups })
+        let (_groups, _probes) = unsafe { (fsnotify::Groups::new()?, tap::Probes::new()) };
+        Ok(Self { _groups, _probes })
     }
 }
 
 impl Drop for Services {
     fn drop(&mut self) {
-        // SAFETY: None has a precondition.
+        // SAFETY: Neither has a precondition.
         unsafe {
             c::kevent_clock_exit();
-            c::kevent_taps_exit();
             c::kevent_tripwires_exit();
         }
     }

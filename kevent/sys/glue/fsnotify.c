@@ -3,6 +3,7 @@
 
 #include <linux/delay.h>
 #include <linux/fsnotify_backend.h>
+#include <linux/nsproxy.h>
 #include <linux/slab.h>
 
 #include "glue.h"
@@ -27,10 +28,16 @@ static_assert(KEVENT_INODE_ISDIR == FS_ISDIR);
 struct kevent_mark {
 	struct fsnotify_mark mark;
 	const struct kevent_mark_ops *ops;
+	/* Makes a change of the mask and its effect on the inode and its entries one step. */
+	spinlock_t mask_lock;
+	/* The entries of its directory report to it. */
+	bool has_children;
+	/* Its last user has left, so there is nobody to tell. */
+	bool is_unused;
 	u64 owner[];
 };
 
-static struct fsnotify_group *groups[3];
+static struct fsnotify_group *groups[4];
 static atomic_t live_marks;
 
 static struct kevent_mark *ours(struct fsnotify_mark *mark)
@@ -89,17 +96,39 @@ static int on_close(struct fsnotify_group *group, u32 mask, const void *data, in
 	return 0;
 }
 
-/* Only a handler of this kind gets FS_RENAME for just the moves within one directory. */
-static int on_file_change(struct fsnotify_mark *mark, u32 mask, struct inode *inode,
-			  struct inode *dir, const struct qstr *name, u32 cookie)
+/* FS_RENAME is passed on for a move within one directory, and FS_ATTRIB for any setattr. */
+static int on_file_change(struct fsnotify_group *group, u32 mask, const void *data, int data_type,
+			  struct inode *dir, const struct qstr *name, u32 cookie,
+			  struct fsnotify_iter_info *iter)
 {
-	ours(mark)->ops->event(ours(mark)->owner, &(struct kevent_fs_event) { .mask = mask });
+	struct fsnotify_mark *mark = fsnotify_iter_inode_mark(iter);
+	struct kevent_fs_event event = { .mask = mask };
+
+	if (mask & FS_RENAME && dir != d_inode(fsnotify_data_dentry(data, data_type)->d_parent))
+		return 0;
+	if (data_type == FSNOTIFY_EVENT_DENTRY && mask & (FS_MODIFY | FS_ACCESS))
+		event.mask = FS_ATTRIB;
+	if (mark)
+		ours(mark)->ops->event(ours(mark)->owner, &event);
+	return 0;
+}
+
+static int on_unmount(struct fsnotify_group *group, u32 mask, const void *data, int data_type,
+		      struct inode *dir, const struct qstr *name, u32 cookie,
+		      struct fsnotify_iter_info *iter)
+{
+	struct fsnotify_mark *mark = fsnotify_iter_mark(iter, FSNOTIFY_ITER_TYPE_MNTNS);
+	struct kevent_fs_event event = { .mask = mask };
+
+	if (mark)
+		ours(mark)->ops->event(ours(mark)->owner, &event);
 	return 0;
 }
 
 static void on_detach(struct fsnotify_mark *mark, struct fsnotify_group *group)
 {
-	ours(mark)->ops->detached(ours(mark)->owner);
+	if (!READ_ONCE(ours(mark)->is_unused))
+		ours(mark)->ops->detached(ours(mark)->owner);
 }
 
 static void on_free(struct fsnotify_mark *mark)
@@ -120,7 +149,11 @@ static const struct fsnotify_ops group_ops[] = {
 		.free_mark = on_free,
 	},
 	[KEVENT_SCOPE_FILE] = {
-		.handle_inode_event = on_file_change,
+		.handle_event = on_file_change,
+		.free_mark = on_free,
+	},
+	[KEVENT_SCOPE_UNMOUNTS] = {
+		.handle_event = on_unmount,
 		.free_mark = on_free,
 	},
 };
@@ -152,11 +185,15 @@ void kevent_marks_exit(void)
 
 static void *object(enum kevent_scope scope, const struct path *path)
 {
+	if (scope == KEVENT_SCOPE_UNMOUNTS)
+		return current->nsproxy->mnt_ns;
 	return scope == KEVENT_SCOPE_CLOSES ? path->dentry->d_sb : (void *)d_inode(path->dentry);
 }
 
 static unsigned int object_type(enum kevent_scope scope)
 {
+	if (scope == KEVENT_SCOPE_UNMOUNTS)
+		return FSNOTIFY_OBJ_TYPE_MNTNS;
 	return scope != KEVENT_SCOPE_CLOSES ? FSNOTIFY_OBJ_TYPE_INODE : FSNOTIFY_OBJ_TYPE_SB;
 }
 
@@ -188,6 +225,9 @@ void *kevent_mark_new(enum kevent_scope scope, const struct kevent_mark_ops *ops
 		return NULL;
 	fsnotify_init_mark(&mark->mark, groups[scope]);
 	mark->ops = ops;
+	spin_lock_init(&mark->mask_lock);
+	mark->has_children = false;
+	mark->is_unused = false;
 	atomic_inc(&live_marks);
 	return mark->owner;
 }
@@ -196,24 +236,43 @@ int kevent_mark_add(void *owner, enum kevent_scope scope, const struct path *pat
 {
 	if (scope == KEVENT_SCOPE_CLOSES)
 		mask |= CLOSE_EVENTS;
+	if (scope == KEVENT_SCOPE_UNMOUNTS)
+		mask |= FS_MNT_DETACH;
+	/* Only a visit to cached entries is too long for the locks that all users share. */
+	if (scope == KEVENT_SCOPE_INODE && d_is_dir(path->dentry) &&
+	    hlist_empty(&path->dentry->d_children)) {
+		mask |= FS_EVENT_ON_CHILD;
+		ours(mark_of(owner))->has_children = true;
+	}
 	mark_of(owner)->mask = mask;
 	return fsnotify_add_mark(mark_of(owner), object(scope, path), object_type(scope), 0);
 }
 
-/* Visits every cached entry of a directory, the first time. */
-void kevent_mark_include_children(void *owner, const struct path *path)
-{
-	if (d_is_dir(path->dentry))
-		fsnotify_modify_mark_mask(mark_of(owner), FS_EVENT_ON_CHILD, 0);
-}
-
 void kevent_mark_change_mask(void *owner, u32 set, u32 clear)
 {
-	fsnotify_modify_mark_mask(mark_of(owner), set, clear);
+	struct kevent_mark *mark = ours(mark_of(owner));
+
+	spin_lock(&mark->mask_lock);
+	fsnotify_modify_mark_mask(&mark->mark, set, clear);
+	spin_unlock(&mark->mask_lock);
+}
+
+/* The first call visits every cached entry of a directory, and no call returns before that. */
+void kevent_mark_include_children(void *owner, const struct path *path)
+{
+	struct kevent_mark *mark = ours(mark_of(owner));
+
+	/* Pairs with the release below. */
+	if (smp_load_acquire(&mark->has_children) || !d_is_dir(path->dentry))
+		return;
+	kevent_mark_change_mask(owner, FS_EVENT_ON_CHILD, 0);
+	/* Whoever sees this sees the entries marked. */
+	smp_store_release(&mark->has_children, true);
 }
 
 void kevent_mark_destroy(void *owner)
 {
+	WRITE_ONCE(ours(mark_of(owner))->is_unused, true);
 	fsnotify_destroy_mark(mark_of(owner), mark_of(owner)->group);
 }
 
