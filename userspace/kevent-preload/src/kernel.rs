@@ -191,6 +191,7 @@ pub fn from_timespec(time: Option<libc::timespec>) -> Option<u64> {
 }
 
 /// `CLOCK_MONOTONIC`, in nanoseconds.
+#[cfg(target_arch = "x86_64")]
 pub fn now() -> u64 {
     let mut time = libc::timespec {
         tv_sec: 0,
