@@ -103,6 +103,33 @@ TEST_F(limits, watches_of_closed_files_do_not_count)
 	}
 }
 
+/* To free those of another queue it must unlock its own, and other sends could get in. */
+TEST_F(limits, a_send_that_has_begun_frees_only_those_of_its_own_queue)
+{
+	const int size = 1 << 20;
+	char *bytes = calloc(1, size);
+	int q, other;
+
+	change_setting(&self->settings, PARAMETER("max_user_watches"), 1);
+	q = user_queue();
+	other = queue_open();
+	for (int round = 0; round < 3; round++) {
+		struct pair closed = unix_pair(), pair = unix_pair();
+		struct ukevent record = SEND_ALL_REC(pair.near, bytes, size), result;
+
+		watch(round ? other : q, SOCKET_IN_REC(closed.near));
+		close(closed.near);
+		if (round == 2)
+			fill_socket(pair.near);
+		result = apply(q, KEVENT_CTL_ADD, record);
+		ASSERT_EQ(round < 2, result.ret_data[1] > 0);
+		ASSERT_EQ(round == 1 ? ENOSPC : 0, broken(result));
+		if (round == 1)
+			ASSERT_EQ(0, add(q, record));
+		ASSERT_EQ(0, del(q, record));
+	}
+}
+
 enum call { BY_CTL, BY_GET_EVENTS, BY_WAIT, BY_SEND, BY_WRITE, CALLS };
 
 /* Passes `num` POST records, or messages for BY_SEND, to a queue with a ring. */

@@ -187,14 +187,14 @@ TEST(a_busy_connection_starves_no_other)
 {
 	for (int priority = 0; priority < 2; priority++) {
 		struct pool pool = full_pool(1, 1);
-		struct pair busy = unix_pair(), modest = pooled(&pool, unix_pair(), 0);
+		struct pair busy = unix_pair(), modest = unix_pair();
 		struct ukevent events[8];
 		int calls = 0;
 
 		watch(pool.q, POOLED_REC(busy.near, 0, .priority = priority));
+		watch(pool.q, POOLED_REC(modest.near, 0, .priority = priority));
 		fill_socket(busy.far);
 		say(modest.far, "a");
-		/* A more urgent socket goes first only while it has buffers. */
 		ASSERT_EQ(1, take(pool.q, events, 8));
 		ASSERT_EQ(0, count_events(pool.q));
 		do {
@@ -203,6 +203,59 @@ TEST(a_busy_connection_starves_no_other)
 			ASSERT_EQ(1, get_events(pool.q, events, 1, 8, PATIENCE));
 		} while (events[0].id.raw[0] != modest.near);
 	}
+}
+
+/* Has a pool with no buffer find that the socket has data. */
+static struct pair waiting_at(struct pool *pool, uint8_t priority, const char *text)
+{
+	struct pair pair = unix_pair();
+
+	say(pair.far, text);
+	watch(pool->q, POOLED_REC(pair.near, 0, .priority = priority));
+	count_events(pool->q);
+	return pair;
+}
+
+TEST(an_urgent_receive_waits_for_no_lower_priority)
+{
+	struct pool pool = empty_pool(1, 8, 0);
+	struct pair low = waiting_at(&pool, 0, "low"), urgent;
+	struct ukevent poll_watch = watch(pool.q, POLL_IN_REC(counter(1), .priority = 1));
+
+	urgent = waiting_at(&pool, 2, "urgent");
+	hand_in(&pool, 0);
+	ASSERT_TRUE(receives(&pool, urgent.near, "urgent"));
+	ASSERT_EQ(0, del(pool.q, poll_watch));
+	ASSERT_TRUE(receives(&pool, low.near, "low"));
+}
+
+TEST(it_takes_the_buffer_of_one_that_cannot_have_its_turn)
+{
+	struct pool pool = empty_pool(1, 8, 0);
+	struct pair low = waiting_at(&pool, 0, "low"), urgent = waiting_at(&pool, 2, "one");
+	struct ukevent poll_watch = watch(pool.q, POLL_IN_REC(counter(1), .priority = 1));
+
+	hand_in(&pool, 0);
+	ASSERT_TRUE(receives(&pool, urgent.near, "one"));
+	for (int i = 0; i < 3; i++)
+		ASSERT_EQ(KEVENT_POLL, next_event(pool.q).type);
+	say(urgent.far, "two");
+	ASSERT_TRUE(receives(&pool, urgent.near, "two"));
+	ASSERT_EQ(0, del(pool.q, poll_watch));
+	ASSERT_TRUE(receives(&pool, low.near, "low"));
+}
+
+TEST(modify_makes_a_waiting_receive_urgent)
+{
+	struct pool pool = empty_pool(1, 8, 0);
+	struct pair pair;
+
+	waiting_at(&pool, 0, "first");
+	pair = waiting_at(&pool, 0, "second");
+	watch(pool.q, POLL_IN_REC(counter(1), .priority = 1));
+	ASSERT_EQ(0, modify(pool.q, POOLED_REC(pair.near, 0, .priority = 2)));
+	hand_in(&pool, 0);
+	ASSERT_TRUE(receives(&pool, pair.near, "second"));
 }
 
 TEST(a_waiting_socket_that_leaves_passes_its_turn_on)
@@ -400,6 +453,46 @@ TEST(after_remove_the_memory_is_untouched)
 	ASSERT_STREQ("", pool_buffer(&pool, 0));
 	ASSERT_EQ(0, del(pool.q, POOLED_REC(waiting.near, 0)));
 	ASSERT_TRUE(receives(&pool, pooled(&pool, waiting, 0).near, "a"));
+}
+
+TEST(even_by_a_receive_that_had_been_given_a_buffer)
+{
+	struct pool pool = empty_pool(1, 8, 0);
+	struct pair pair = waiting_at(&pool, 0, "data");
+
+	hand_in(&pool, 0);
+	watch_posted(pool.q, USER_REC(0));
+	ASSERT_EQ(1, count_events(pool.q));
+	ASSERT_EQ(0, del(pool.q, pool.record));
+	ASSERT_EQ(ENOBUFS, ending(pool.q));
+	ASSERT_STREQ("", pool_buffer(&pool, 0));
+	ASSERT_TRUE(readable(pair.near));
+}
+
+TEST(a_pool_stays_while_it_has_data_that_no_event_has_named)
+{
+	struct pool pool = full_pool(1, 8);
+	struct pair pair = pooled(&pool, unix_pair(), 0);
+
+	say(pair.far, "data");
+	for (int i = 0; i < 2; i++)
+		ASSERT_EQ(EFAULT, error_of(take(pool.q, bad_memory(), 1)));
+	ASSERT_EQ(EBUSY, del(pool.q, pool.record));
+	ASSERT_TRUE(receives(&pool, pair.near, "data"));
+	ASSERT_EQ(0, del(pool.q, pool.record));
+}
+
+TEST(a_socket_that_comes_back_has_lost_its_turn)
+{
+	struct pool pool = empty_pool(1, 8, 0);
+	struct pair first = waiting_at(&pool, 0, "a"), second = waiting_at(&pool, 0, "b");
+
+	ASSERT_EQ(0, modify(pool.q, POOLED_REC(first.near, 0, .req_flags = KEVENT_REQ_DISABLED)));
+	ASSERT_EQ(0, modify(pool.q, POOLED_REC(first.near, 0)));
+	ASSERT_EQ(0, count_events(pool.q));
+	hand_in(&pool, 0);
+	ASSERT_TRUE(receives(&pool, second.near, "b"));
+	ASSERT_TRUE(receives(&pool, first.near, "a"));
 }
 
 TEST(remove_wakes_a_sleeper_for_the_receives_that_wait)

@@ -163,6 +163,40 @@ TEST(a_socket_that_polls_ready_and_gives_nothing_makes_nobody_spin)
 	ASSERT_FALSE(readable(pool.q));
 }
 
+static void do_nothing(int signal)
+{
+}
+
+TEST(a_signal_at_urgent_data_holds_nothing_up)
+{
+	for (int is_pooled = 0; is_pooled < 2; is_pooled++) {
+		struct pool pool = full_pool(1, 8);
+		struct pair pair = tcp_pair();
+		uint64_t unblocked = 0;
+		struct ukevent event;
+		struct kevent_get_args get = {
+			.min_nr = 1, .max_nr = 1, .events = addr(&event), .timeout = PATIENCE,
+			.sigmask = addr(&unblocked),
+		};
+		sigset_t set;
+
+		must(setsockopt(pair.far, IPPROTO_TCP, TCP_NODELAY, &(int){ 1 }, sizeof(int)));
+		must(send(pair.far, "!", 1, MSG_OOB));
+		say(pair.far, "data");
+		ASSERT_TRUE(becomes_readable(pair.near));
+		watch(pool.q, is_pooled ? POOLED_REC(pair.near, 0) :
+		      TRANSFER_REC(KEVENT_RECV, pair.near, pool_buffer(&pool, 0), 8));
+		signal(SIGUSR1, do_nothing);
+		sigemptyset(&set);
+		sigaddset(&set, SIGUSR1);
+		must(sigprocmask(SIG_BLOCK, &set, NULL));
+		raise(SIGUSR1);
+		ASSERT_EQ(EINTR, error_of(ioctl(pool.q, KEVENT_IOC_GET_EVENTS, &get)));
+		ASSERT_EQ(1, take(pool.q, &event, 1));
+		ASSERT_STREQ("data", pool_buffer(&pool, 0));
+	}
+}
+
 TEST(pause_resume_and_remove)
 {
 	struct pool pool = full_pool(1, 8);

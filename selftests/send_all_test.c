@@ -202,6 +202,23 @@ TEST(a_failure_on_a_stream_cancels_those_behind)
 	ASSERT_EQ(KEVENT_RET_DONE, sending(q, pair.near, "c", 0).ret_flags);
 }
 
+TEST(and_those_later_in_the_same_call)
+{
+	struct pair pair = unix_pair(), other = unix_pair();
+	struct ukevent records[] = {
+		SEND_ALL_REC(pair.near, "a", 1), SEND_ALL_REC(pair.near, bad_memory(), 1),
+		SEND_ALL_REC(other.near, "b", 1), SEND_ALL_REC(must(dup(pair.near)), "c", 1),
+	};
+	int q = queue_open();
+
+	ASSERT_EQ(2, ctl(q, KEVENT_CTL_ADD, records, ARRAY_SIZE(records)));
+	ASSERT_EQ(EFAULT, broken(records[1]));
+	ASSERT_EQ(ECANCELED, broken(records[3]));
+	ASSERT_STREQ("a", heard(pair.far));
+	ASSERT_STREQ("b", heard(other.far));
+	ASSERT_EQ(KEVENT_RET_DONE, sending(q, pair.near, "d", 0).ret_flags);
+}
+
 TEST(but_not_among_datagrams)
 {
 	struct pair pair = full(datagram_pair());
@@ -346,6 +363,38 @@ TEST(each_send_that_waits_counts_for_min_nr)
 	make_room(pair);
 	ASSERT_EQ(3, sleeper_finish(&sleeper));
 	ASSERT_LT(now() - began, PATIENCE);
+}
+
+TEST(a_call_that_is_short_of_min_nr_keeps_sending)
+{
+	struct pair pair = unix_pair();
+	char *bytes = calloc(2, LARGE);
+	struct sleeper sleeper;
+	uint64_t began = now();
+	int q = queue_with(SEND_ALL_REC(pair.near, bytes, LARGE));
+
+	sleeper_start(&sleeper, q, 3);
+	for (int left = LARGE; left; left -= must(read(pair.far, bytes + LARGE, left)))
+		ASSERT_TRUE(becomes_readable(pair.far));
+	ASSERT_EQ(1, sleeper_finish(&sleeper));
+	ASSERT_LT(now() - began, PATIENCE);
+}
+
+TEST(remove_tells_how_far_they_had_got)
+{
+	struct pair pair = unix_pair();
+	struct ukevent record = SEND_ALL_REC(pair.near, calloc(1, LARGE), LARGE);
+	int q = queue_with(record), before, after;
+
+	leave(q, pair.near, "a", 1);
+	must(ioctl(pair.far, FIONREAD, &before));
+	make_room(pair);
+	ASSERT_EQ(0, count_events(q));
+	must(ioctl(pair.far, FIONREAD, &after));
+	ASSERT_GT(after, 0);
+	record = apply(q, KEVENT_CTL_REMOVE, record);
+	ASSERT_EQ(2, record.ret_data[0]);
+	ASSERT_EQ(before + after, record.ret_data[1]);
 }
 
 /* A send waits on descriptor 0, which has room. */

@@ -9,15 +9,19 @@ use super::{
 use crate::{
     abi::*,
     sys::{
+        array::ArrayVec,
         file::File,
         registry::{Binding, Key, Name, Unbound},
         task,
     },
 };
+use core::mem;
 use kernel::{prelude::*, sync::ArcBorrow};
 
 /// The watches that a POST looks through with interrupts off, before it turns to `table`.
 const MAX_POST_SEARCH: usize = 64;
+
+pub(crate) const MAX_HALTED: usize = 8;
 
 /// What a source needs to make a watch.
 pub(crate) struct Request<'a> {
@@ -127,6 +131,8 @@ pub(crate) struct Changes<'a> {
     queue: &'a Queue,
     table: Option<TableGuard<'a>>,
     swept: bool,
+    /// For a source to note what the rest of the run must leave alone.
+    pub(crate) halted: ArrayVec<u64, MAX_HALTED>,
 }
 
 impl<'a> Changes<'a> {
@@ -136,6 +142,7 @@ impl<'a> Changes<'a> {
             queue,
             table: None,
             swept: false,
+            halted: ArrayVec::new(),
         }
     }
 
@@ -216,10 +223,29 @@ impl<'a> Changes<'a> {
         }
     }
 
-    /// Clears up after a failed ADD. At the user's limit, frees the watches that do not count
-    /// against it, once in a call.
+    /// An [`Self::add`] that never lets go of `table`, and so can free only this queue's watches.
+    pub(crate) fn add_in_one_hold(
+        &mut self,
+        record: &Record,
+        file: &File,
+        make: impl Fn(&Request<'_>) -> Result<Added>,
+    ) -> Result<Outcome> {
+        let mut may_sweep = !self.swept;
+        let swept = mem::replace(&mut self.swept, true);
+        let result = loop {
+            match self.add(record, (Some(file), false), &make) {
+                Err(error) if error == ENOSPC && mem::take(&mut may_sweep) => self.table()?.sweep(),
+                result => break result,
+            }
+        };
+        self.swept = swept;
+        result
+    }
+
+    /// Clears up after a failed ADD. At the user's limit, lets go of `table` and frees the watches
+    /// that do not count against it, once in a call.
     #[cold]
-    fn recover_from(&mut self, error: Error) -> Result {
+    pub(crate) fn recover_from(&mut self, error: Error) -> Result {
         let table = self.table()?;
         table.reap();
         let account = table.ledger().clone();

@@ -39,7 +39,7 @@ mod watch;
 
 pub(crate) use self::{
     call::{Call, RingUse, Sink},
-    change::{Added, Changes, Outcome, Request},
+    change::{Added, Changes, Outcome, Request, MAX_HALTED},
     class::Class,
     nest::{Edge, MAX_DEPTH},
     notify::{News, Relay},

@@ -96,6 +96,23 @@ impl Watch {
         changed
     }
 
+    /// Moves it to the class of a watch in its queue, which has a line for that reason. It may
+    /// jump over a scan, so [`Self::raise_anew`] must follow.
+    pub(crate) fn join_class(&self, _table: &Table, class: Class) {
+        self.queue().lock(|locked| locked.reclassify(self, class));
+    }
+
+    /// A raise that is news even if the watch is pending.
+    pub(crate) fn raise_anew(&self) {
+        self.update(Relay::NOW, |locked| {
+            if self.is_pending() {
+                self.marks
+                    .set(locked, self.marks.get(locked) | mark::PICKED);
+            }
+            locked.raise(self)
+        });
+    }
+
     /// Takes over the settings of a MODIFY. It fails if the watch has just ended.
     #[inline]
     pub(crate) fn configure(&self, _table: &Table, record: &Record) -> Result {

@@ -3,7 +3,10 @@
 //! Sleeping until there are events, and choosing whom to wake.
 
 use super::{watch::Place, Call, Kevent, Locked, Queue, RingMode, RingUse, Sink, Watch};
-use crate::sys::{clock::Clock, registry, task};
+use crate::{
+    abi::MAX_RECORDS,
+    sys::{clock::Clock, registry, task},
+};
 use core::mem;
 use kernel::prelude::*;
 
@@ -239,7 +242,8 @@ impl Queue {
     fn shortfall(&self, min: u32) -> Result<Option<u64>> {
         let arrivals = self.lock(|locked| locked.arrivals);
         let missing = min.saturating_sub(self.census(min, 0)?.count);
-        Ok((missing > 0).then(|| arrivals + u64::from(missing)))
+        // With this many arrivals, a source can have any sleeper count again.
+        Ok((missing > 0).then(|| arrivals + u64::from(missing.min(MAX_RECORDS))))
     }
 
     /// Counts the ring's events, and finds a helper for those that the caller will not take next.

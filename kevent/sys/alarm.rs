@@ -165,6 +165,14 @@ where
         );
     }
 
+    /// Moves the deadline, and leaves the timeout stopped. A `start` may race with it.
+    pub(crate) fn reset(&self, deadline: i64) {
+        self.with_alarms(|_, agendas, timeout| {
+            timeout.stop(agendas);
+            timeout.deadline().set(deadline);
+        });
+    }
+
     /// Has the node told whenever the real-time clock is set.
     pub(crate) fn listen(&self) {
         self.with_alarms(|alarms, _, timeout| {

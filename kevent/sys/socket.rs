@@ -74,10 +74,10 @@ impl<'a> Socket<'a> {
     /// Receives without waiting for data.
     #[inline]
     pub(crate) fn recv(self, to: UserAddr, len: usize) -> Result<Received> {
-        let mut flags = 0;
         // SAFETY: Its file is open, and the address is treated as the user's.
-        let got = unsafe { c::kevent_socket_recv(self.0.as_ptr(), to.as_ptr(), len, &mut flags) };
-        to_result(got).map(|()| Received {
+        let got = unsafe { c::kevent_socket_recv(self.0.as_ptr(), to.as_ptr(), len) };
+        let flags = (got >> 32) as u32;
+        to_result(got as i32).map(|()| Received {
             bytes: got as u32,
             lost: flags & (c::KEVENT_RECV_TRUNCATED | c::KEVENT_RECV_CONTROL_LOST),
             drained: flags & c::KEVENT_NOTE_DRAINED != 0,
@@ -94,6 +94,12 @@ impl<'a> Socket<'a> {
     pub(crate) fn is_stream(self) -> bool {
         // SAFETY: Its file is open.
         unsafe { c::kevent_socket_is_stream(self.0.as_ptr()) }
+    }
+
+    /// Or MPTCP.
+    pub(crate) fn is_tcp(self) -> bool {
+        // SAFETY: Its file is open.
+        unsafe { c::kevent_socket_is_tcp(self.0.as_ptr()) }
     }
 
     /// Its inode number, which another socket may have too.

@@ -129,6 +129,13 @@ impl UserAddr {
         u32::try_from(unsafe { c::kevent_get_word(self.as_ptr().cast()) }).map_err(|_| EFAULT)
     }
 
+    /// Like [`Self::read_word`], and then clears the word unless it is 0.
+    #[inline]
+    pub(crate) fn take_word(self) -> Result<u32> {
+        // SAFETY: The address is treated as the user's.
+        u32::try_from(unsafe { c::kevent_take_word(self.as_ptr().cast()) }).map_err(|_| EFAULT)
+    }
+
     /// Like [`Self::read_word`], but fails rather than wait for a page.
     pub(crate) fn glance_at_word(self) -> Result<u32> {
         // SAFETY: The source is treated as the user's.

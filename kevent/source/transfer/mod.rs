@@ -10,20 +10,22 @@ pub(crate) mod outbox;
 pub(crate) mod pool;
 pub(crate) mod pooled;
 pub(crate) mod single;
+mod turns;
 
 use crate::{
     abi::*,
-    queue::{Relay, Watch},
+    queue::{Relay, Taken, Watch},
     sys::{
         file::File,
         param,
         pid::{Pid, Scope},
         socket::{Received, Socket, WeakSocket},
-        task::{AddressSpace, Task},
+        task::{self, AddressSpace, Task},
         user::UserAddr,
         wait::poll,
     },
 };
+use core::sync::atomic::{fence, Ordering};
 use kernel::prelude::*;
 
 /// The process that a buffer is in.
@@ -69,6 +71,22 @@ fn socket_to_watch(file: &File) -> Result<WeakSocket> {
         return Err(EOPNOTSUPP);
     }
     Ok(WeakSocket::new(socket))
+}
+
+/// Comes between joining a socket's wait queue and the first look at it. The waker checks for
+/// entries without the queue's lock, and a `poll` with no function has no barrier of its own.
+fn publish_hook() {
+    fence(Ordering::SeqCst);
+}
+
+/// What `take` says of a receive that got nothing.
+fn found_nothing() -> Taken {
+    // TCP stops at urgent data while a signal is pending, and no wake-up follows.
+    if task::signal_pending() {
+        Taken::Foreign
+    } else {
+        Taken::Stale
+    }
 }
 
 /// Raises a watch that waits for `poll::IN` or `poll::OUT`, if a wake-up may concern it.
@@ -134,7 +152,10 @@ fn send_again(
         if !is_ready(socket.file(), poll::OUT) {
             return Ok(None);
         }
-        retries.next().ok_or(EAGAIN)?;
+        if retries.next().is_none() {
+            // TCP is short of memory, and has something in flight whose acknowledgement will wake it.
+            return socket.is_tcp().then_some(None).ok_or(EAGAIN);
+        }
         match socket.send(from, len) {
             Ok(sent) => return Ok(Some(sent)),
             Err(next) => error = next,

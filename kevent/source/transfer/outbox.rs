@@ -3,15 +3,19 @@
 //! `KEVENT_SEND_ALL`. A send that cannot finish at once joins the outbox of its socket, a watch
 //! that lasts for as long as it has any.
 
-use super::{check_allowed, check_always_on, is_ready, notify, send, socket_to_watch, Owner};
+use super::{
+    check_allowed, check_always_on, is_ready, notify, publish_hook, send, socket_to_watch, Owner,
+};
 use crate::{
     abi::*,
-    queue::{After, Changes, Node, Outcome, Peeked, Relay, Request, Source, Table, Taken, Traits},
+    queue::{
+        After, Changes, Node, Outcome, Peeked, Request, Source, Table, Taken, Traits, MAX_HALTED,
+    },
     source::{Kind, Maker},
     sys::{
         array::Fifo,
         cell::{SetUnder, Under},
-        file::{self, File},
+        file::{self, File, FileRef},
         registry::TableCell,
         socket::{Socket, WeakSocket},
         task::Task,
@@ -41,8 +45,6 @@ struct Parcel {
 struct Progress {
     owner: Owner,
     parcels: TableCell<Fifo<Parcel>>,
-    /// The length of `parcels`, for those without the table.
-    count: SetUnder<Table, u32>,
     /// The bytes of the first that have gone, and its errno or 0.
     sent: Under<Table, u32>,
     error: Under<Table, u32>,
@@ -65,21 +67,57 @@ fn name_of(socket: Socket<'_>) -> Record {
 }
 
 fn add(changes: &mut Changes<'_>, record: &Record) -> Result<Outcome> {
-    let [buffer, len] = record.ext;
     check_always_on(record)?;
-    if len > i32::MAX as u64 {
+    if record.ext[1] > i32::MAX as u64 {
         return Err(EINVAL);
     }
     file::with_descriptor(record.raw_id()[0], |file| {
         let (socket, table) = (Socket::of(file).ok_or(ENOTSOCK)?, changes.table()?);
-        if table.has_namesake(&name_of(socket)) && join(table, socket, record)? {
-            return Ok(Outcome::begun(0));
+        if table.has_namesake(&name_of(socket)) || !changes.halted.is_empty() {
+            return Ok(follow_others(changes, socket, record));
         }
-        match send(socket, UserAddr::new(buffer), len as usize)? {
-            Some(sent) if u64::from(sent) == len => Ok(Outcome::done([KEVENT_SEND_DONE, sent])),
-            sent => Ok(leave_rest(changes, socket, record, sent.unwrap_or(0))),
-        }
+        Ok(begin(changes, socket, record))
     })
+}
+
+/// Tries a send that has no other ahead of it.
+#[inline(always)]
+fn begin(changes: &mut Changes<'_>, socket: Socket<'_>, record: &Record) -> Outcome {
+    let [buffer, len] = record.ext;
+    match send(socket, UserAddr::new(buffer), len as usize) {
+        Ok(Some(sent)) if u64::from(sent) == len => Outcome::done([KEVENT_SEND_DONE, sent]),
+        Ok(sent) => leave_rest(changes, socket, record, sent.unwrap_or(0)),
+        Err(error) => halt(changes, socket, error, 0),
+    }
+}
+
+/// Deals with a send that may have to wait behind another, or to share its fate.
+#[cold]
+#[inline(never)]
+fn follow_others(changes: &mut Changes<'_>, socket: Socket<'_>, record: &Record) -> Outcome {
+    let halted = &changes.halted;
+    // Once the list is full, there is no telling which streams have a gap.
+    if socket.is_stream() && (halted.len() == MAX_HALTED || halted.contains(&socket.number())) {
+        return Outcome::broken(Error::from_errno(-(bindings::ECANCELED as i32)), 0);
+    }
+    match changes
+        .table()
+        .and_then(|table| join(table, socket, record))
+    {
+        Ok(true) => Outcome::begun(0),
+        Ok(false) => begin(changes, socket, record),
+        Err(error) => halt(changes, socket, error, 0),
+    }
+}
+
+/// Breaks a record. If that leaves a gap in a stream that still works, the call sends no more on it.
+#[cold]
+#[inline(never)]
+fn halt(changes: &mut Changes<'_>, socket: Socket<'_>, error: Error, sent: u32) -> Outcome {
+    if socket.is_stream() && [ENOMEM, ENOSPC, ENOBUFS, EFAULT, EAGAIN, EINTR].contains(&error) {
+        changes.halted.push(socket.number());
+    }
+    Outcome::broken(error, sent)
 }
 
 /// Adds a send to the socket's outbox, and says whether there is one.
@@ -95,16 +133,12 @@ fn join(table: &Table, socket: Socket<'_>, record: &Record) -> Result<bool> {
         MAX_SENDS.. => Err(ENOBUFS),
         _ => parcels.push(Parcel::of(record)),
     })??;
-    outbox.count.set(table, outbox.count.get() + 1);
-    if outbox.watch().is_pending() {
-        // For a thread that is counting events.
-        outbox.watch().raise(Relay::NOW);
-    }
     Ok(true)
 }
 
 /// Makes an outbox for a send of which `sent` bytes have gone.
 #[cold]
+#[inline(never)]
 fn leave_rest(
     changes: &mut Changes<'_>,
     socket: Socket<'_>,
@@ -118,7 +152,6 @@ fn leave_rest(
         let progress = Progress {
             owner: Owner::current()?,
             parcels: TableCell::new(request.table, parcels),
-            count: SetUnder::new(1),
             sent: Under::new(sent),
             error: Under::new(0),
             done: SetUnder::new(false),
@@ -127,23 +160,33 @@ fn leave_rest(
         let hook = Hook::new(socket_to_watch(file)?);
         request.install(Traits::Queued, (progress, hook), |new| {
             new.attach();
+            publish_hook();
             Ok(is_ready(file, poll::OUT).into())
         })
     };
     let mut name = name_of(socket);
     (name.event, name.tag) = (KEVENT_SEND_DONE, record.tag);
-    match changes.add(&name, (Some(file), false), make) {
-        Ok(_) => Outcome::begun(sent),
-        Err(error) => Outcome::broken(error, sent),
+    // No other thread's send may come between the bytes that have gone and the rest.
+    let Err(error) = changes.add_in_one_hold(&name, file, make) else {
+        return Outcome::begun(sent);
+    };
+    if changes.recover_from(error).is_ok() && sent == 0 {
+        // A call recovers only once.
+        return follow_others(changes, socket, record);
     }
+    halt(changes, socket, error, sent)
 }
 
-/// A REMOVE, which drops all the sends that wait on a socket.
+/// A REMOVE, which drops all the sends that wait on a socket, and says how far they had got.
 #[cold]
 pub(crate) fn cancel(changes: &mut Changes<'_>, record: &Record) -> Result<Outcome> {
     file::with_descriptor(record.raw_id()[0], |file| {
-        changes.remove(&name_of(Socket::of(file).ok_or(ENOTSOCK)?), Some(file))?;
-        Ok(Outcome::done([0; 2]))
+        let (name, table) = (name_of(Socket::of(file).ok_or(ENOTSOCK)?), changes.table()?);
+        let (watch, _) = table.find(&name, Some(file))?;
+        let outbox = watch.downcast::<Outbox>().ok_or(ENOENT)?;
+        let progress = [outbox.count(table), outbox.sent.get(table)];
+        changes.remove(&name, Some(file))?;
+        Ok(Outcome::done(progress))
     })
 }
 
@@ -155,6 +198,11 @@ impl Parcel {
 }
 
 impl Outbox {
+    fn count(&self, table: &Table) -> u32 {
+        let count = self.parcels.with(table, |parcels| parcels.len());
+        count.unwrap_or(0) as u32
+    }
+
     /// Sends what it can of the first, and says whether that is done with.
     fn advance(&self, table: &Table, [buffer, len]: [u64; 2]) -> Result<bool> {
         let Some(file) = self.binding().file() else {
@@ -194,14 +242,12 @@ impl Source for Outbox {
     }
 
     fn peek(&self, _depth: u32) -> Peeked {
-        let ready = self
-            .binding()
-            .file()
-            .is_some_and(|file| is_ready(&file, poll::OUT));
-        if ready {
-            Peeked::Ready(self.count.get())
+        let has_room = |file: FileRef| is_ready(&file, poll::OUT);
+        // Only a delivery sends, and the events that a call is counting may depend on that.
+        if self.done.get() || self.binding().file().is_some_and(has_room) {
+            Peeked::Ready(u32::MAX)
         } else {
-            Peeked::one_if(self.done.get())
+            Peeked::Stale
         }
     }
 
@@ -226,7 +272,7 @@ impl Source for Outbox {
                 event.ret_data[1] = self.sent.get(table);
             }
         }
-        Taken::Event(if self.count.get() > 1 {
+        Taken::Event(if self.count(table) > 1 {
             After::More
         } else {
             After::Remove
@@ -235,7 +281,6 @@ impl Source for Outbox {
 
     fn commit(&self, table: &Table) {
         let _ = self.parcels.with(table, Fifo::pop);
-        self.count.set(table, self.count.get().saturating_sub(1));
         // What follows a gap in a stream must not be sent.
         let cancels = self.is_stream && self.error.get(table) != 0;
         self.error
@@ -260,7 +305,8 @@ impl Source for Outbox {
         self.owner.is(task)
     }
 
+    /// As in `peek`, it is enough for any call.
     fn backlog(&self) -> u32 {
-        self.count.get()
+        MAX_RECORDS
     }
 }

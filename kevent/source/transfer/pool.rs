@@ -4,19 +4,26 @@
 //!
 //! The program hands a buffer in with a store to its own memory, which nothing announces. So while
 //! any receive waits for one, the pool's watch stays pending and every call has it look. For the
-//! sake of threads that sleep meanwhile, a timeout raises it now and then.
+//! sake of threads that sleep meanwhile, each look that leaves some waiting starts a timeout.
+//!
+//! No receive waits on a lower priority than its own: the pool's watch rises to the most urgent,
+//! serves that first, and takes back for it a buffer that a less urgent one has yet to fill.
 
-use super::{check_allowed, check_always_on, pooled, Owner};
+use super::{
+    check_allowed, check_always_on,
+    pooled::Receive,
+    turns::{Turn, Turns},
+    Owner,
+};
 use crate::{
     abi::*,
-    queue::{Added, After, Node, Peeked, Relay, Request, Source, Table, Taken, Traits, Watch},
+    queue::{Added, After, Node, Peeked, Request, Source, Table, Taken, Traits, Watch},
     source::{Kind, Maker},
     sys::{
         alarm::{Expire, Timeout},
-        array::Fifo,
         cell::{SetUnder, Unguarded},
         clock::Clock,
-        registry::{Key, TableCell},
+        registry::TableCell,
         task::{self, Task},
         user::{Plain, UserAddr},
     },
@@ -50,10 +57,16 @@ pub(super) struct Pool {
     /// A buffer that was taken and not filled, plus 1; or 0. Any more are in `spares`.
     spare: SetUnder<Table, u32>,
     spares: TableCell<KVVec<u32>>,
-    /// The receives that wait for a buffer, in turn. Some may have gone.
-    waiters: TableCell<Fifo<Key>>,
-    /// How many of them still wait.
+    /// The receives that wait for a buffer.
+    waiters: TableCell<Turns>,
+    /// Those that were then granted one.
+    granted: TableCell<Turns>,
+    /// How many still wait.
     waiting: SetUnder<Table, u32>,
+    /// The number of the last turn.
+    last_turn: SetUnder<Table, u32>,
+    /// The buffers with data whose event could not be copied out.
+    pub(super) unreported: SetUnder<Table, u32>,
     removed: SetUnder<Table, bool>,
 }
 
@@ -98,8 +111,11 @@ fn add(request: &Request<'_>) -> Result<Added> {
             table,
             KVVec::with_capacity(count as usize, GFP_KERNEL_ACCOUNT)?,
         ),
-        waiters: TableCell::new(table, Fifo::default()),
+        waiters: TableCell::new(table, Turns::default()),
+        granted: TableCell::new(table, Turns::default()),
         waiting: SetUnder::new(0),
+        last_turn: SetUnder::new(0),
+        unreported: SetUnder::new(0),
         removed: SetUnder::new(false),
     };
     let keeper = Keeper {
@@ -134,13 +150,25 @@ impl Pool {
         self.id
     }
 
-    pub(super) fn buffer(&self, index: u32) -> UserAddr {
-        self.buffers
-            .plus((index as usize).wrapping_mul(self.size as usize))
+    /// The memory is the program's again once the pool is removed, so every address comes from here.
+    #[inline(always)]
+    fn address(&self, start: UserAddr, offset: usize) -> Result<UserAddr> {
+        (!self.removed.get())
+            .then(|| start.plus(offset))
+            .ok_or(ENOBUFS)
     }
 
-    fn slot(&self, number: u32) -> UserAddr {
-        self.slots.plus(number as usize * 4)
+    #[inline(always)]
+    pub(super) fn buffer(&self, index: u32) -> Result<UserAddr> {
+        self.address(
+            self.buffers,
+            (index as usize).wrapping_mul(self.size as usize),
+        )
+    }
+
+    #[inline(always)]
+    fn slot(&self, number: u32) -> Result<UserAddr> {
+        self.address(self.slots, number as usize * 4)
     }
 
     /// About how many receives could stop waiting. It must not wait for a page, as a scan would
@@ -151,7 +179,8 @@ impl Pool {
             return waiting;
         }
         let turns = Iterator::chain(next..self.count, 0..next).take(waiting as usize);
-        let filled = turns.take_while(|&turn| self.slot(turn).glance_at_word() != Ok(0));
+        let glance = |turn| self.slot(turn).and_then(UserAddr::glance_at_word);
+        let filled = turns.take_while(|&turn| glance(turn) != Ok(0));
         filled.count() as u32
     }
 
@@ -166,25 +195,26 @@ impl Pool {
 
     #[inline(always)]
     fn take(&self, table: &Table) -> Result<Option<u32>> {
-        if self.removed.get() {
-            return Err(ENOBUFS);
+        if self.spare.get() != 0 {
+            return Ok(self.take_spare(table));
         }
-        if let Some(index) = self.spare.get().checked_sub(1) {
-            let another = self.spares.with(table, KVVec::pop)?;
-            self.spare.set(table, another.unwrap_or(0));
-            return Ok(Some(index));
-        }
-        let slot = self.slot(self.next.get());
-        let Some(index) = slot.read_word()?.checked_sub(1) else {
+        let Some(index) = self.slot(self.next.get())?.take_word()?.checked_sub(1) else {
             return Ok(None);
         };
         // The program had finished with the buffer before it filled the slot.
         fence(Ordering::Acquire);
-        slot.clear_word()?;
         let next = self.next.get().wrapping_add(1);
         self.next
             .set(table, if next == self.count { 0 } else { next });
         (index < self.count).then_some(Some(index)).ok_or(EINVAL)
+    }
+
+    #[inline(never)]
+    fn take_spare(&self, table: &Table) -> Option<u32> {
+        let index = self.spare.get().checked_sub(1);
+        let another = self.spares.with(table, KVVec::pop).ok().flatten();
+        self.spare.set(table, another.unwrap_or(0));
+        index
     }
 
     /// Takes back a buffer that no event has named.
@@ -199,22 +229,32 @@ impl Pool {
         }
     }
 
-    /// Has a receive [granted](pooled::grant) a buffer when its turn has come.
+    /// Has a receive [granted](Receive::grant) a buffer in its turn, and gives the number of that.
     #[cold]
-    pub(super) fn wait(&self, table: &Table, receive: &Watch) -> Result {
+    pub(super) fn wait(&self, table: &Table, receive: &Watch) -> Result<u32> {
         let keeper = watch_of(table, self.id)?;
-        let is_waiting = |key| table.get(key).is_some_and(pooled::is_waiting);
+        let (key, number) = (table.key(receive), self.last_turn.get().wrapping_add(1));
+        self.last_turn.set(table, number);
+        let holds = |turn| Receive::waiting(table, self, turn).is_some();
         self.waiters.with(table, |waiters| {
-            waiters.push_among(table.key(receive), is_waiting)
+            waiters.push(receive.class().priority(), Turn { key, number }, holds)
         })??;
         self.waiting.set(table, self.waiting.get() + 1);
-        if self.waiting.get() == 1 {
+        let (watch, is_first) = (keeper.watch(), self.waiting.get() == 1);
+        if is_first {
             keeper.told.set(table, false);
             // The call may end before it comes to the pool's watch.
             keeper.look_soon();
-            keeper.watch().raise(Relay::NOW);
+            watch.join_class(table, watch.own_class());
         }
-        Ok(())
+        let is_urgent = receive.class().priority() > watch.class().priority();
+        if is_urgent {
+            watch.join_class(table, receive.class());
+        }
+        if is_first || is_urgent {
+            watch.raise_anew();
+        }
+        Ok(number)
     }
 
     /// Notes that a receive waits no longer.
@@ -222,23 +262,43 @@ impl Pool {
         self.waiting
             .set(table, self.waiting.get().saturating_sub(1));
         if self.waiting.get() == 0 {
-            let _ = self.waiters.with(table, Fifo::clear);
+            let _ = self.waiters.with(table, Turns::clear);
         }
     }
 
     /// Ends the wait of the first receive that is still there, and says whether there was one.
     fn serve(&self, table: &Table, buffer: Result<u32>) -> bool {
-        while let Ok(Some(key)) = self.waiters.with(table, Fifo::pop) {
+        while let Ok(Some(turn)) = self.waiters.with(table, Turns::pop_most_urgent) {
             task::yield_now();
-            if table
-                .get(key)
-                .is_some_and(|watch| pooled::grant(table, watch, self, buffer))
-            {
+            if let Some(receive) = Receive::waiting(table, self, turn) {
+                receive.grant(table, buffer);
+                let priority = receive.watch().class().priority();
+                let holds = |turn| Receive::granted(table, self, turn).is_some();
+                // Without the memory for this, it keeps the buffer whoever else needs one.
+                let _ = self
+                    .granted
+                    .with(table, |all| all.push(priority, turn, holds));
                 self.leave(table);
                 return true;
             }
         }
         self.waiting.set(table, 0);
+        false
+    }
+
+    /// Takes a buffer back from a receive that is less urgent than the first waiter, if one has any.
+    fn recall(&self, table: &Table) -> bool {
+        let Ok(Some(top)) = self.waiters.with(table, |waiters| waiters.top()) else {
+            return false;
+        };
+        while let Ok(Some(turn)) = self.granted.with(table, |all| all.pop_below(top)) {
+            task::yield_now();
+            if let Some(receive) = Receive::granted(table, self, turn) {
+                // It is still pending, and so will ask for another.
+                receive.disarm(table);
+                return true;
+            }
+        }
         false
     }
 }
@@ -248,8 +308,10 @@ impl PoolWatch {
     fn share_out(&self, table: &Table) {
         let (pool, before) = (&*self.pool, self.pool.waiting.get());
         while pool.waiting.get() != 0 {
-            let Some(buffer) = pool.take(table).transpose() else {
-                break;
+            let buffer = match pool.take(table).transpose() {
+                Some(buffer) => buffer,
+                None if pool.recall(table) => continue,
+                None => break,
             };
             if let (false, Ok(index)) = (pool.serve(table, buffer), buffer) {
                 pool.put_back(table, index);
@@ -260,12 +322,14 @@ impl PoolWatch {
         }
     }
 
-    /// Starts the pauses over. They go on for as long as a receive waits.
+    /// Starts the pauses over.
     fn look_soon(&self) {
-        self.cancel();
         self.pause.set(FIRST_PAUSE);
-        let deadline = Clock::Monotonic.after(FIRST_PAUSE);
-        self.timeout().deadline().set(deadline);
+        self.reset(Clock::Monotonic.after(FIRST_PAUSE));
+        self.look_again();
+    }
+
+    fn look_again(&self) {
         self.start(Clock::Monotonic);
     }
 
@@ -276,16 +340,13 @@ impl PoolWatch {
 
 impl Expire for PoolWatch {
     fn expire(&self) -> bool {
-        let waits = self.pool.waiting.get() != 0;
-        if waits {
-            self.pause
-                .set((self.pause.get() * 2).clamp(FIRST_PAUSE, LAST_PAUSE));
-            self.timeout()
-                .deadline()
-                .set(Clock::Monotonic.after(self.pause.get()));
-            self.watch().raise(Relay::NOW);
+        if self.pool.waiting.get() != 0 {
+            let pause = (self.pause.get() * 2).clamp(FIRST_PAUSE, LAST_PAUSE);
+            self.pause.set(pause);
+            self.timeout().deadline().set(Clock::Monotonic.after(pause));
+            self.watch().raise_anew();
         }
-        waits
+        false
     }
 }
 
@@ -298,6 +359,7 @@ impl Source for PoolWatch {
         if self.pool.waiting.get() == 0 {
             return Peeked::Stale;
         }
+        self.look_again();
         match self.pool.prospects() + u32::from(self.has_news()) {
             0 => Peeked::Foreign,
             events => Peeked::Ready(events),
@@ -310,6 +372,7 @@ impl Source for PoolWatch {
         if waiting == 0 {
             return Taken::Stale;
         }
+        self.look_again();
         if !self.has_news() {
             return Taken::StillForeign;
         }
@@ -334,7 +397,12 @@ impl Source for PoolWatch {
         self.pool.owner.is(task)
     }
 
+    fn release(&self, _table: &Table) -> Result {
+        (self.pool.unreported.get() == 0).then_some(()).ok_or(EBUSY)
+    }
+
+    /// Any sleeper must look, as only that starts the next pause.
     fn backlog(&self) -> u32 {
-        self.pool.waiting.get().saturating_add(1)
+        MAX_RECORDS
     }
 }

@@ -2,10 +2,13 @@
 
 //! `KEVENT_RECV_POOLED`: a receive that stays armed, and takes a buffer when data has come.
 
-use super::{check_allowed, is_ready, notify, pool::Pool, receive, socket_to_watch};
+use super::{
+    check_allowed, found_nothing, is_ready, notify, pool::Pool, publish_hook, receive,
+    socket_to_watch, turns::Turn,
+};
 use crate::{
     abi::*,
-    queue::{Added, After, Node, Peeked, Relay, Request, Source, Table, Taken, Traits, Watch},
+    queue::{Added, After, Node, Peeked, Relay, Request, Source, Table, Taken, Traits},
     source::{Kind, Maker},
     sys::{
         alarm::{Expire, Timeout},
@@ -48,20 +51,22 @@ scalar_enum! {
 
 /// Beside what was lost, says that the socket may have more.
 const MORE: u8 = 0x80;
+/// Likewise, that its buffer counts among the pool's unreported ones.
+const UNREPORTED: u8 = 0x40;
 
-struct Progress {
+pub(super) struct Progress {
     pool: Arc<Pool>,
     /// When it last had an event. Its timeout catches up with that only when it expires.
     active_at: SetUnder<Table, i64>,
     phase: SetUnder<Table, Phase>,
     buffer: Under<Table, u16>,
-    /// The bytes in the buffer, or an errno.
+    /// The number of its turn at the pool; then the bytes in the buffer, or an errno.
     result: Under<Table, u32>,
     lost: Under<Table, u8>,
 }
 
 /// The notes of its timeout are 1 from when that has expired until it starts again.
-type Receive = Node<Progress, (Hook<WeakSocket>, Timeout)>;
+pub(super) type Receive = Node<Progress, (Hook<WeakSocket>, Timeout)>;
 
 fn add(request: &Request<'_>, file: &File) -> Result<Added> {
     let ([patience, pool], table) = (request.record.ext, request.table);
@@ -78,34 +83,41 @@ fn add(request: &Request<'_>, file: &File) -> Result<Added> {
         lost: Under::new(0),
     };
     request.install(Traits::Tied, (progress, binding), |new| {
-        Ok(new.split().0.attach().begin(table, file))
+        let receive = new.split().0.attach();
+        publish_hook();
+        Ok(receive.begin(table, file))
     })
 }
 
-pub(super) fn is_waiting(watch: &Watch) -> bool {
-    watch
-        .downcast::<Receive>()
-        .is_some_and(|node| node.phase.get() == Phase::Waiting)
-}
-
-/// Gives a watch a buffer of `pool`, or its error. Says whether it was waiting for one.
-pub(super) fn grant(table: &Table, watch: &Watch, pool: &Pool, buffer: Result<u32>) -> bool {
-    let waits = |node: &&Receive| is_waiting(watch) && ptr::eq(&*node.pool, pool);
-    let Some(node) = watch.downcast::<Receive>().filter(waits) else {
-        return false;
-    };
-    match buffer {
-        Ok(index) => {
-            node.buffer.set(table, index as u16);
-            node.phase.set(table, Phase::Granted);
-        }
-        Err(error) => node.fail(table, error),
-    }
-    watch.raise(Relay::NOW);
-    true
-}
-
 impl Receive {
+    fn with_turn<'t>(table: &'t Table, pool: &Pool, turn: Turn, phase: Phase) -> Option<&'t Self> {
+        let node = table.get(turn.key)?.downcast::<Self>()?;
+        let holds = node.phase.get() == phase && node.result.get(table) == turn.number;
+        (holds && ptr::eq(&*node.pool, pool)).then_some(node)
+    }
+
+    /// The one that has this turn, if it still waits.
+    pub(super) fn waiting<'t>(table: &'t Table, pool: &Pool, turn: Turn) -> Option<&'t Self> {
+        Self::with_turn(table, pool, turn, Phase::Waiting)
+    }
+
+    /// The one that got a buffer in this turn, if it has yet to fill that.
+    pub(super) fn granted<'t>(table: &'t Table, pool: &Pool, turn: Turn) -> Option<&'t Self> {
+        Self::with_turn(table, pool, turn, Phase::Granted)
+    }
+
+    /// Ends its wait with a buffer, or with the pool's error.
+    pub(super) fn grant(&self, table: &Table, buffer: Result<u32>) {
+        match buffer {
+            Ok(index) => {
+                self.buffer.set(table, index as u16);
+                self.phase.set(table, Phase::Granted);
+            }
+            Err(error) => self.fail(table, error),
+        }
+        self.watch().raise(Relay::NOW);
+    }
+
     fn socket(&self) -> &WeakSocket {
         &self.binding().0
     }
@@ -148,7 +160,8 @@ impl Receive {
     }
 
     /// Returns a buffer that no event has named, and forgets any event.
-    fn disarm(&self, table: &Table) {
+    pub(super) fn disarm(&self, table: &Table) {
+        self.count_as_unreported(table, false);
         match self.phase.get() {
             Phase::Granted | Phase::Received => {
                 self.pool.put_back(table, self.buffer.get(table).into())
@@ -159,51 +172,128 @@ impl Receive {
         self.phase.set(table, Phase::Armed);
     }
 
-    /// Goes from `Armed` or `Granted` as far as it can.
+    /// Keeps the pool from being removed while the only copy of some data is in it.
+    fn count_as_unreported(&self, table: &Table, counts: bool) {
+        let (lost, count) = (self.lost.get(table), &self.pool.unreported);
+        if counts != (lost & UNREPORTED != 0) {
+            self.lost.set(table, lost ^ UNREPORTED);
+            count.set(
+                table,
+                count.get().wrapping_add_signed(if counts { 1 } else { -1 }),
+            );
+        }
+    }
+
+    /// Goes from `Armed` or `Granted` as far as it can, and says whether that is `Received`.
     #[inline(always)]
-    fn attempt(&self, table: &Table, socket: Socket<'_>) -> Result {
+    fn attempt(&self, table: &Table, socket: Socket<'_>) -> bool {
         // Read first, so that data which came in time is found below.
         let expired = self.has_expired();
         if self.phase.get() == Phase::Armed {
-            let Some(index) = self.pool.take_in_turn(table)? else {
-                return self.do_without(table, socket.file(), expired);
-            };
-            self.buffer.set(table, index as u16);
-            self.phase.set(table, Phase::Granted);
+            match self.pool.take_in_turn(table) {
+                Ok(Some(index)) => self.buffer.set(table, index as u16),
+                other => return self.do_without(table, socket, expired, other.err()),
+            }
         }
         let buffer = self.pool.buffer(self.buffer.get(table).into());
-        match receive(socket, buffer, self.pool.size as usize) {
+        match buffer.and_then(|buffer| receive(socket, buffer, self.pool.size as usize)) {
             Ok(Some(got)) if !got.ended => {
                 self.result.set(table, got.bytes);
                 self.lost
                     .set(table, got.lost as u8 | if got.drained { 0 } else { MORE });
                 self.phase.set(table, Phase::Received);
+                true
             }
-            result => {
-                self.disarm(table);
-                match result? {
-                    Some(_) => self.phase.set(table, Phase::Ended),
-                    None => self.check_idle(table, expired),
-                }
-            }
+            result => self.leave_buffer(table, result.map(|got| got.is_some()), expired),
         }
-        Ok(())
     }
 
+    /// Ends an attempt that got no data.
+    #[inline(never)]
+    fn leave_buffer(&self, table: &Table, ended: Result<bool>, expired: bool) -> bool {
+        self.pool.put_back(table, self.buffer.get(table).into());
+        self.phase.set(table, Phase::Armed);
+        match ended {
+            Ok(true) => self.phase.set(table, Phase::Ended),
+            Ok(false) => self.check_idle(table, expired),
+            Err(error) => self.fail(table, error),
+        }
+        false
+    }
+
+    /// Ends one that got no buffer.
     #[cold]
-    fn do_without(&self, table: &Table, file: &File, expired: bool) -> Result {
-        if !is_ready(file, poll::IN) {
+    #[inline(never)]
+    fn do_without(
+        &self,
+        table: &Table,
+        socket: Socket<'_>,
+        expired: bool,
+        error: Option<Error>,
+    ) -> bool {
+        if error.is_none() && !is_ready(socket.file(), poll::IN) {
             self.check_idle(table, expired);
-            return Ok(());
+            return false;
         }
-        self.pool.wait(table, self.watch())?;
-        self.phase.set(table, Phase::Waiting);
-        Ok(())
+        match error.map_or_else(|| self.pool.wait(table, self.watch()), Err) {
+            Ok(turn) => {
+                self.result.set(table, turn);
+                self.phase.set(table, Phase::Waiting);
+            }
+            Err(error) => self.fail(table, error),
+        }
+        false
     }
 
-    /// The socket has just been found empty.
+    #[inline(always)]
+    fn report_data(&self, table: &Table, event: &mut Record) -> Taken {
+        let lost = self.lost.get(table) & !(MORE | UNREPORTED);
+        event.event = KEVENT_RECV_DONE;
+        event.ret_data = [self.result.get(table), lost.into()];
+        event.ext[0] = self.buffer.get(table).into();
+        Taken::Event(After::Rest)
+    }
+
+    /// Fills in the event of the phase that it is in, if that has one.
+    #[inline(never)]
+    fn report(&self, table: &Table, event: &mut Record) -> Taken {
+        let (bits, after) = match self.phase.get() {
+            Phase::Received => return self.report_data(table, event),
+            Phase::Armed => return found_nothing(),
+            Phase::Waiting | Phase::Granted => return Taken::Stale,
+            Phase::Idle => (KEVENT_RECV_IDLE, After::Rest),
+            Phase::Ended => (KEVENT_RECV_END, After::Disable),
+            Phase::Failed => {
+                event.set_broken(self.result.get(table));
+                (KEVENT_RECV_END, After::Disable)
+            }
+        };
+        event.event = bits;
+        Taken::Event(after)
+    }
+
+    /// What follows an event in this phase, beyond being armed again.
+    #[inline(never)]
+    fn follow_up(&self, table: &Table, phase: Phase) {
+        if matches!(phase, Phase::Ended | Phase::Failed) {
+            return self.cancel();
+        }
+        if self.patience() != 0 {
+            self.active_at.set(table, Clock::Monotonic.now());
+            if self.has_expired() {
+                self.start_timeout();
+            }
+        }
+        if phase == Phase::Received && self.lost.get(table) & MORE != 0 {
+            self.count_as_unreported(table, false);
+            // At the back of the line, so that each socket gets one buffer in a call.
+            self.watch().keep_pending();
+        }
+    }
+
+    /// The socket has just been found empty, unless a signal got in the way.
     fn check_idle(&self, table: &Table, expired: bool) {
-        if !expired {
+        if !expired || found_nothing() != Taken::Stale {
             return;
         }
         if self.idle_at() <= self.timeout().deadline().get() {
@@ -247,10 +337,13 @@ impl Source for Receive {
         }
         self.cancel();
         self.timeout().notes.store(0, Relaxed);
+        let priority = self.watch().class().priority();
         self.watch().configure(table, record)?;
+        let loses_turn = self.watch().class().priority() != priority
+            && matches!(self.phase.get(), Phase::Waiting | Phase::Granted);
         // The socket gives an error only once.
         let has_failed = self.phase.get() == Phase::Failed;
-        if !has_failed && !self.watch().is_enabled() {
+        if loses_turn || !has_failed && !self.watch().is_enabled() {
             self.disarm(table);
         }
         Ok(self.begin(table, &file) | (u32::from(has_failed) * KEVENT_RECV_DONE))
@@ -277,47 +370,20 @@ impl Source for Receive {
                 #[inline(always)]
                 |socket| self.attempt(table, socket),
             ) {
-                Some(Ok(())) => {}
-                Some(Err(error)) => self.fail(table, error),
+                Some(true) => return self.report_data(table, event),
+                Some(false) => {}
                 None => self.watch().retire(),
             }
         }
-        let (bits, after) = match self.phase.get() {
-            Phase::Received => {
-                event.ret_data = [
-                    self.result.get(table),
-                    (self.lost.get(table) & !MORE).into(),
-                ];
-                event.ext[0] = self.buffer.get(table).into();
-                (KEVENT_RECV_DONE, After::Rest)
-            }
-            Phase::Armed | Phase::Waiting | Phase::Granted => return Taken::Stale,
-            Phase::Idle => (KEVENT_RECV_IDLE, After::Rest),
-            Phase::Ended => (KEVENT_RECV_END, After::Disable),
-            Phase::Failed => {
-                event.set_broken(self.result.get(table));
-                (KEVENT_RECV_END, After::Disable)
-            }
-        };
-        event.event = bits;
-        Taken::Event(after)
+        self.report(table, event)
     }
 
     fn commit(&self, table: &Table) {
         let phase = self.phase.get();
         self.phase.set(table, Phase::Armed);
-        if matches!(phase, Phase::Ended | Phase::Failed) {
-            return self.cancel();
-        }
-        if self.patience() != 0 {
-            self.active_at.set(table, Clock::Monotonic.now());
-            if self.has_expired() {
-                self.start_timeout();
-            }
-        }
-        // At the back of the line, so that each socket gets one buffer in a call.
-        if phase == Phase::Received && self.lost.get(table) & MORE != 0 {
-            self.watch().keep_pending();
+        // Without a timeout, the other phases leave nothing to do either.
+        if self.patience() != 0 || self.lost.get(table) & MORE != 0 {
+            self.follow_up(table, phase);
         }
     }
 
@@ -325,8 +391,12 @@ impl Source for Receive {
         match self.phase.get() {
             // By the next call, data may have come.
             Phase::Idle => self.phase.set(table, Phase::Armed),
-            // Its wake-up will have been spent on this event.
-            _ => self.lost.set(table, self.lost.get(table) | MORE),
+            Phase::Received => {
+                // Its wake-up will have been spent on this event.
+                self.lost.set(table, self.lost.get(table) | MORE);
+                self.count_as_unreported(table, true);
+            }
+            _ => {}
         }
     }
 

@@ -2,7 +2,10 @@
 
 //! `KEVENT_RECV` and `KEVENT_SEND`: one transfer for each buffer that a change lends.
 
-use super::{check_allowed, is_ready, notify, receive, send, socket_to_watch, Owner};
+use super::{
+    check_allowed, found_nothing, is_ready, notify, publish_hook, receive, send, socket_to_watch,
+    Owner,
+};
 use crate::{
     abi::*,
     queue::{Added, After, Node, Peeked, Relay, Request, Source, Table, Taken, Traits},
@@ -70,7 +73,9 @@ fn add(request: &Request<'_>, file: &File) -> Result<Added> {
         lost: Under::new(0),
     };
     request.install(Traits::Tied, (progress, hook), |new| {
-        Ok(new.attach().ready_bits(file))
+        let transfer = new.attach();
+        publish_hook();
+        Ok(transfer.ready_bits(file))
     })
 }
 
@@ -167,11 +172,13 @@ impl Source for Transfer {
                 let due = self.wanted == poll::IN || is_ready(socket.file(), poll::OUT);
                 due && self.attempt(table, socket)
             });
-            if done.is_none() {
-                self.watch().retire();
-            }
-            if done != Some(true) {
-                return Taken::Stale;
+            match done {
+                Some(true) => {}
+                Some(false) => return found_nothing(),
+                None => {
+                    self.watch().retire();
+                    return Taken::Stale;
+                }
             }
         }
         event.event = KEVENT_RECV_DONE;

@@ -80,6 +80,7 @@ bool kevent_put_8_words(u64 __user *to, const u64 *from);
 void __user *kevent_iter_buffer(const struct iov_iter *iter);
 bool kevent_access_ok(const void __user *address, size_t size);
 s64 kevent_get_word(const u32 __user *from);
+s64 kevent_take_word(u32 __user *at);
 s64 kevent_glance_word(const u32 __user *from);
 int kevent_clear_word(u32 __user *to);
 int kevent_put_words(u32 __user *to, u32 first, u32 second, u32 third);
@@ -185,7 +186,8 @@ bool kevent_socket_has_error(struct socket *sock);
 int kevent_socket_count(struct socket *sock);
 int kevent_socket_plain_count(struct socket *sock);
 int kevent_socket_send(struct socket *sock, void __user *buf, size_t len);
-int kevent_socket_recv(struct socket *sock, void __user *buf, size_t len, u32 *flags);
+s64 kevent_socket_recv(struct socket *sock, void __user *buf, size_t len);
+bool kevent_socket_is_tcp(struct socket *sock);
 bool kevent_socket_is_stream(struct socket *sock);
 u64 kevent_socket_number(struct socket *sock);
 

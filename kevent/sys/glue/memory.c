@@ -79,6 +79,21 @@ s64 kevent_get_word(const u32 __user *from)
 	return get_user(word, from) ? (s64)-EFAULT : word;
 }
 
+/* The same, and clears it unless it is 0. */
+s64 kevent_take_word(u32 __user *at)
+{
+	u32 word;
+
+	scoped_user_rw_access(at, fault) {
+		unsafe_get_user(word, at, fault);
+		if (word)
+			unsafe_put_user(0, at, fault);
+	}
+	return word;
+fault:
+	return -EFAULT;
+}
+
 s64 kevent_glance_word(const u32 __user *from)
 {
 	u32 word;

@@ -209,8 +209,21 @@ static noinline u32 losses(struct sock *sk, unsigned int flags)
 	       (flags & MSG_CTRUNC && !decrypts(sk) ? KEVENT_RECV_CONTROL_LOST : 0);
 }
 
+/* vsock tells of its peer's close only to poll. */
+static bool has_hung_up(struct socket *sock)
+{
+	poll_table table = { ._key = EPOLLRDHUP };
+
+	return has_ended(sock->sk) || poll_socket(sock->file, sock, &table) & (__force u32)EPOLLRDHUP;
+}
+
+static s64 received(int ret, u32 flags)
+{
+	return ret < 0 ? ret : (u64)flags << 32 | ret;
+}
+
 /* Where 0 bytes can be an empty message, and only a blocking recv() may tell of the end. */
-static noinline int recv_message(struct socket *sock, struct msghdr *msg, u32 *flags)
+static noinline s64 recv_message(struct socket *sock, struct msghdr *msg)
 {
 	struct sock *sk = sock->sk;
 	/* Read first: data that came before a shutdown is then found below. */
@@ -219,36 +232,43 @@ static noinline int recv_message(struct socket *sock, struct msghdr *msg, u32 *f
 	int ret = sock_recvmsg(sock, msg, MSG_DONTWAIT);
 
 	if (!ret && sock->type == SOCK_SEQPACKET)
-		ended = !had_messages && has_ended(sk) && (ended || !has_messages(sk));
+		ended = !had_messages && has_hung_up(sock) && (ended || !has_messages(sk));
 	else if (ret != -EAGAIN)
 		ended = false;
-	*flags = losses(sk, msg->msg_flags) | (ended ? KEVENT_NOTE_ENDED : 0);
-	return ended ? 0 : ret;
+	return ended ? received(0, KEVENT_NOTE_ENDED) : received(ret, losses(sk, msg->msg_flags));
 }
 
-/* @flags gets KEVENT_RECV_TRUNCATED, KEVENT_RECV_CONTROL_LOST and kevent_recv_note bits. */
-int kevent_socket_recv(struct socket *sock, void __user *buf, size_t len, u32 *flags)
+/* Whether a wake-up must come before there is more. kTLS and sockmaps have queues of their own. */
+static __always_inline bool is_drained(struct sock *sk)
 {
-	struct sock *sk = sock->sk;
-	struct msghdr msg = { .msg_inq = -1 };
+	return sk && sk_is_tcp(sk) && !has_messages(sk) && !READ_ONCE(inet_csk(sk)->icsk_ulp_ops) &&
+	       !rcu_access_pointer(__sk_user_data(sk)) && !has_ended(sk) && !READ_ONCE(sk->sk_err);
+}
+
+/*
+ * Returns an errno negated, or the bytes. The high half then has
+ * KEVENT_RECV_TRUNCATED, KEVENT_RECV_CONTROL_LOST and kevent_recv_note bits.
+ */
+s64 kevent_socket_recv(struct socket *sock, void __user *buf, size_t len)
+{
+	struct msghdr msg = {};
 	int ret;
 
 	if (!point_at(&msg, ITER_DEST, buf, len))
 		return -EFAULT;
 	if (sock->type != SOCK_STREAM)
-		return recv_message(sock, &msg, flags);
-	/* Only TCP says what is left for free, and without offering it as control data. */
-	msg.msg_get_inq = sk && sk_is_tcp(sk);
+		return recv_message(sock, &msg);
 	ret = sock_recvmsg(sock, &msg, MSG_DONTWAIT);
-	if (unlikely(!ret))
-		*flags = KEVENT_NOTE_ENDED;
-	else if (!msg.msg_inq && !has_ended(sk) && !READ_ONCE(sk->sk_err))
-		*flags = KEVENT_NOTE_DRAINED;
-	else
-		*flags = 0;
+	if (unlikely(ret <= 0))
+		return received(ret, KEVENT_NOTE_ENDED);
 	if (unlikely(msg.msg_flags & (MSG_TRUNC | MSG_CTRUNC)))
-		*flags |= losses(sk, msg.msg_flags);
-	return ret;
+		return received(ret, losses(sock->sk, msg.msg_flags));
+	return received(ret, is_drained(sock->sk) ? KEVENT_NOTE_DRAINED : 0);
+}
+
+bool kevent_socket_is_tcp(struct socket *sock)
+{
+	return sock->sk && (sk_is_tcp(sock->sk) || is_mptcp(sock->sk));
 }
 
 bool kevent_socket_is_stream(struct socket *sock)
