@@ -52,7 +52,8 @@
 //! | make changes with no system call | the [`Waiter`]'s own `modify`, `rearm` and `remove` |
 //! | switch a watch off and on | [`Queue::pause`], [`Queue::resume`], [`Queue::rearm`] |
 //! | stop every worker | [`Queue::shutdown`] |
-//! | have the kernel do the reading and writing | [`Waiter::start_recv`], [`Waiter::start_send`] |
+//! | serve many connections at the least cost | [`net`] |
+//! | have the kernel read and write your own buffers | [`Waiter::start_recv`], [`Waiter::start_send`] |
 //! | watch trees, and names that come and go | [`paths`] |
 //! | run callbacks | [`dispatch`] |
 //! | `await` events | `EventStream`, with the `tokio` feature |
@@ -105,6 +106,7 @@ pub mod dispatch;
 mod event;
 mod flags;
 mod message;
+pub mod net;
 pub mod paths;
 mod process;
 mod queue;

@@ -12,6 +12,8 @@
 //! with one contract: **each buffer that a RECV or SEND record names must stay
 //! valid, and otherwise unused, until its completion is delivered, its watch is
 //! removed or disabled, or this process makes no more calls on the queue.**
+//! The same goes for the buffer of a SEND_ALL that is not done in its record, and for a
+//! POOL's slots and the buffers handed in to it, until the pool is removed.
 //! Records of other types ask nothing of the caller.
 //!
 //! The descriptor must be a queue. Any other fails with `ENOTTY`.

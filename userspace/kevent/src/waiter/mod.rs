@@ -210,7 +210,6 @@ impl Waiter {
     }
 
     /// Whether it holds changes or events, which the queue's descriptor cannot show.
-    #[cfg(feature = "tokio")]
     pub(crate) fn has_work(&self) -> bool {
         self.has_unsent() || self.next != self.end || !self.owed.is_empty()
     }

@@ -117,6 +117,19 @@ fn the_http_server_answers_split_pipelined_and_bad_requests() -> Result {
 }
 
 #[test]
+fn the_http_server_drops_a_client_that_never_reads() -> Result {
+    let mut server = Example::start("http_server", &["127.0.0.1:0", "400"])?;
+    let mut deaf = connect(&server.last_word(), "")?;
+    deaf.set_write_timeout(Some(PATIENCE))?;
+    let requests = "GET /\r\n\r\n".repeat(10_000);
+    let error = (0..).find_map(|_| deaf.write_all(requests.as_bytes()).err());
+    assert_ne!(error.unwrap().kind(), io::ErrorKind::WouldBlock);
+    kill(server.child.id(), libc::SIGTERM);
+    assert_eq!(server.finish(), ["served 1 connections"]);
+    Ok(())
+}
+
+#[test]
 fn the_http_server_counts_idle_time_from_the_last_request() -> Result {
     // A stalled machine can miss a short limit, and then a longer one is tried.
     for idle in [400, 3000, 20_000].map(Duration::from_millis) {

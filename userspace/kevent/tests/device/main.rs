@@ -14,6 +14,7 @@ mod dispatcher;
 mod examples;
 mod filters;
 mod identity;
+mod net;
 mod open;
 mod paths;
 mod provider;
