@@ -180,10 +180,9 @@ TEST(a_signal_at_urgent_data_holds_nothing_up)
 		};
 		sigset_t set;
 
-		must(setsockopt(pair.far, IPPROTO_TCP, TCP_NODELAY, &(int){ 1 }, sizeof(int)));
 		must(send(pair.far, "!", 1, MSG_OOB));
 		say(pair.far, "data");
-		ASSERT_TRUE(becomes_readable(pair.near));
+		ASSERT_TRUE(eventually(recv(pair.near, &event, 4, MSG_PEEK | MSG_DONTWAIT) == 4));
 		watch(pool.q, is_pooled ? POOLED_REC(pair.near, 0) :
 		      TRANSFER_REC(KEVENT_RECV, pair.near, pool_buffer(&pool, 0), 8));
 		signal(SIGUSR1, do_nothing);
