@@ -23,6 +23,9 @@ pub struct Results {
     /// The same for an idle directory, with inotify in the place of epoll.
     #[serde(default)]
     pub directory_bytes: PerApi<f64>,
+    /// All memory for each idle client of the HTTP server, with mio in the place of epoll.
+    #[serde(default)]
+    pub client_bytes: PerApi<f64>,
     /// Timers that were armed together, and then each reported once.
     pub timers_fired: Option<u64>,
     /// Events a second, by the number of producers and of consumers.

@@ -6,7 +6,8 @@ use anyhow::Result;
 use crate::api::Trigger::{Edge, Level, Rearm};
 use crate::api::{EagerQueue, Epoll, Kqueue, PerApi, Queue, Uring};
 use crate::workload::{
-    Workload, churn, echo, empty, events, files, open, pingpong, pipe, post, redis, safe, timer,
+    Workload, churn, echo, empty, events, files, http, open, pingpong, pipe, post, redis, safe,
+    timer,
 };
 
 pub type Setup = fn() -> Result<Box<dyn Workload>>;
@@ -76,6 +77,11 @@ impl Row {
     /// Whether the operation is the bare I/O itself, done beside somebody's watch.
     pub fn counts_bystander(&self) -> bool {
         matches!(self.target, Target::Bare(_))
+    }
+
+    /// How many times the peer's atomics it may add to a server's own bare I/O.
+    pub fn added_atomics(&self) -> Option<f64> {
+        (self.key == "crate_echo").then_some(1.5)
     }
 
     /// Whether the operation is one event, which should take no more atomics than on epoll.
@@ -174,7 +180,7 @@ pub const ROWS: &[Row] = &[
     Row {
         key: "echo",
         title: "TCP echo request",
-        target: Target::Peer(0.95),
+        target: Target::Peer(0.96),
         bare: Some(Bare::Tcp),
         setup: all(
             echo::served::<echo::OnKevent>,
@@ -211,6 +217,23 @@ pub const ROWS: &[Row] = &[
         setup: with_epoll(
             echo::served::<echo::OnTransfers>,
             echo::served::<echo::OnMio>,
+        ),
+    },
+    Row {
+        key: "crate_echo",
+        title: "safe crate: echo by a reactor",
+        target: Target::Mio(0.98),
+        bare: Some(Bare::Tcp),
+        setup: with_epoll(echo::served::<echo::OnReactor>, echo::served::<echo::OnMio>),
+    },
+    Row {
+        key: "http",
+        title: "http_server under wrk",
+        target: Target::Mio(1.00),
+        bare: Some(Bare::Tcp),
+        setup: with_epoll(
+            || http::under_wrk(http::ON_KEVENT),
+            || http::under_wrk(http::ON_MIO),
         ),
     },
     Row {

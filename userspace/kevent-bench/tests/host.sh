@@ -19,6 +19,8 @@ bench_judges_atomics_threads_and_size() {
 	tables=$(report)
 	matches 'edge_ring +2.00 +4.00 +3.00 +12.00 +met' "$tables"
 	matches 'edge +4.25 +4.00 +3.00 +12.00 +MISSED' "$tables"
+	matches 'crate_echo +7.00 +4.00 +1.75 +1.50 +MISSED' "$tables"
+	matches "HTTP client, beside mio +300 +400 +under mio's +met" "$tables"
 	matches '2 collecting +900 +1,000 +0.900 +at least 1.00 +MISSED' "$tables"
 	matches 'socket watch +256 +216 +256 +under 256 +MISSED' "$tables"
 }
@@ -49,6 +51,8 @@ bench_rewrites_only_the_figures_in_the_pages() {
 	done
 	grep -F 'Measured on Linux 1.2.3, on an abacus.' benchmark.rst
 	grep -F '| 0.55 | io_uring | 2.0 / 4.0 |' README.md
+	matches 'reactor, instructions . 12,610 . 13,000 . 0.97 .*clients . 300 . 400 . 0.75 .*io_uring' \
+		"$(sed -n '/writes from here/,$p' README.md)"
 	grep -F 'at most 1.00 times its instructions' README.md
 	grep -F 'takes 256 bytes of kernel memory, and 216 on epoll' README.md
 	grep -F "pass 0.90 times epoll's events a second" README.md

@@ -42,7 +42,7 @@ pub fn counts_instructions() -> bool {
 
 fn warm_up(workload: &mut dyn Workload) -> Result<()> {
     let mut operations = 0;
-    for _ in 0..WARM_UP {
+    for _ in 0..if workload.is_ragged() { 4 } else { WARM_UP } {
         operations += workload.round()?;
         if operations >= WARM_UP_OPERATIONS {
             break;
@@ -74,10 +74,11 @@ pub fn instructions(
     meter: Option<&Meter>,
 ) -> Result<(f64, Option<Reading>)> {
     warm_up(workload)?;
+    let length = COUNTED * if workload.is_ragged() { 10 } else { 1 };
     let mut mean = 0.0;
     let mut work = || {
         let operations;
-        (mean, operations) = sample(workload, COUNTED)?;
+        (mean, operations) = sample(workload, length)?;
         Ok(operations)
     };
     let reading = match meter {

@@ -28,6 +28,7 @@ use crate::rows::{Bare, ROWS, Row};
 
 const MEMORY: &str = "memory";
 const FILE_MEMORY: &str = "file_memory";
+const HTTP_MEMORY: &str = "http_memory";
 const MILLION: &str = "million";
 const THREADS: &str = "threads";
 const THREADS_AT_MOST: usize = 4;
@@ -35,7 +36,7 @@ const THREADS_AT_MOST: usize = 4;
 /// The name of everything that can be measured.
 pub fn keys() -> impl Iterator<Item = &'static str> {
     let rows = ROWS.iter().map(|row| row.key);
-    rows.chain([MEMORY, FILE_MEMORY, MILLION, THREADS])
+    rows.chain([MEMORY, FILE_MEMORY, HTTP_MEMORY, MILLION, THREADS])
 }
 
 pub struct Run {
@@ -104,6 +105,11 @@ impl Run {
             for (row, api, reading) in readings {
                 self.results.row(row.key).profiles[api] = Some(symbols.by_function(&reading));
             }
+        }
+        // Before the others, which leave the caches full of gaps.
+        if self.wants(HTTP_MEMORY) {
+            let bytes = self.attempt(HTTP_MEMORY, "both", || memory::of_idle_clients(counter));
+            self.results.client_bytes = bytes.unwrap_or_default();
         }
         if self.wants(MEMORY) {
             let meters = [

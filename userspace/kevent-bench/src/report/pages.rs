@@ -48,10 +48,28 @@ fn headlines(results: &Results) -> String {
     lines.fold(String::new(), |list, line| list + "- " + &line + "\n")
 }
 
-/// `page`, with the ratios from best to worst.
+/// The safe crate beside mio.
+fn beside_mio(results: &Results) -> String {
+    let rows = contests(results).filter(|(row, _)| matches!(row.target, Target::Mio(_)));
+    let counts = rows.map(|(row, figures)| {
+        let title = row.title.trim_start_matches("safe crate: ");
+        (format!("{title}, instructions"), &figures.instructions)
+    });
+    let memory = "http_server, bytes for each of 10,000 idle clients".to_owned();
+    let mut table = String::from("| In safe Rust | kevent | mio | Ratio |\n|---|---|---|---|\n");
+    for (title, figures) in counts.chain([(memory, &results.client_bytes)]) {
+        if let Some((kevent, mio)) = figures[Api::Kevent].zip(figures[Api::Epoll]) {
+            let (ours, theirs, ratio) = (whole(kevent), whole(mio), kevent / mio);
+            table += &format!("| {title} | {ours} | {theirs} | {ratio:.2} |\n");
+        }
+    }
+    table
+}
+
+/// `page`, with the safe crate's figures, and then the other ratios from best to worst.
 pub fn readme(page: &str, results: &Results) -> Result<String> {
-    let rated =
-        contests(results).filter_map(|(row, figures)| Some((ratio(results, row)?, row, figures)));
+    let others = contests(results).filter(|(row, _)| !matches!(row.target, Target::Mio(_)));
+    let rated = others.filter_map(|(row, figures)| Some((ratio(results, row)?, row, figures)));
     let mut rated = Vec::from_iter(rated);
     rated.sort_by(|a, b| a.0.value.total_cmp(&b.0.value));
     let mut table = String::from(
@@ -69,5 +87,6 @@ pub fn readme(page: &str, results: &Results) -> Result<String> {
         "<!-- `make bench DOCS=1` writes from here -->\n",
         "<!-- to here -->\n",
     ];
-    replace(page, marks, &format!("{table}\n{}", headlines(results)))
+    let (first, last) = (beside_mio(results), headlines(results));
+    replace(page, marks, &format!("{first}\n{table}\n{last}"))
 }

@@ -16,7 +16,15 @@ const FAIR_SHARE: f64 = 0.85;
 /// What ticks and a batch's one call can add to an operation's atomics.
 const STRAY_ATOMICS: f64 = 0.05;
 
-pub const ALL: [fn(&Results) -> Table; 6] = [instructions, atomics, syscalls, time, threads, size];
+pub const ALL: [fn(&Results) -> Table; 7] = [
+    instructions,
+    atomics,
+    added_atomics,
+    syscalls,
+    time,
+    threads,
+    size,
+];
 
 fn each(figures: &PerApi<f64>, show: fn(f64) -> String) -> [Option<String>; 3] {
     Api::ALL.map(|api| figures[api].map(show))
@@ -82,6 +90,24 @@ fn atomics(results: &Results) -> Table {
             judged.map(|(kevent, epoll)| verdict(kevent <= epoll + STRAY_ATOMICS)),
         ];
         table.row(row.key, each(counts, decimal).into_iter().chain(rest));
+    }
+    table
+}
+
+fn added_atomics(results: &Results) -> Table {
+    let mut table = Table::new(
+        "Atomic instructions that a server adds to its own bare I/O",
+        "Row|kevent|mio|Ratio|Target|Result",
+    );
+    for (row, figures) in measured(results) {
+        let added = |api| Some(figures.atomics[api]? - figures.bare_atomics?);
+        if let (Some(limit), Some(kevent), Some(mio)) =
+            (row.added_atomics(), added(Api::Kevent), added(Api::Epoll))
+        {
+            let [ours, theirs, ratio, target] = [kevent, mio, kevent / mio, limit].map(decimal);
+            let result = verdict(kevent <= limit * mio);
+            table.row(row.key, [ours, theirs, ratio, target, result].map(Some));
+        }
     }
     table
 }
@@ -168,6 +194,17 @@ fn size(results: &Results) -> Table {
             bytes.into_iter().chain(rest),
         );
     }
+    let [kevent, mio, _] = Api::ALL.map(|api| results.client_bytes[api]);
+    let judged = kevent.zip(mio);
+    let rest = [
+        judged.map(|_| "under mio's".into()),
+        judged.map(|(kevent, mio)| verdict(kevent < mio)),
+    ];
+    let bytes = each(&results.client_bytes, whole);
+    table.row(
+        "Bytes per idle HTTP client, beside mio",
+        bytes.into_iter().chain(rest),
+    );
     let timers = results.timers_fired.map(|timers| whole(timers as f64));
     table.row(
         "Timers armed at once, each fired once",

@@ -6,6 +6,7 @@ pub mod echo;
 pub mod empty;
 pub mod events;
 pub mod files;
+pub mod http;
 pub mod open;
 pub mod pingpong;
 pub mod pipe;
@@ -29,6 +30,11 @@ pub trait Workload {
     /// The process that does the work, if this one is only its client.
     fn server(&self) -> Option<u32> {
         None
+    }
+
+    /// Whether a round ends with operations half done, so that a count takes many more.
+    fn is_ragged(&self) -> bool {
+        false
     }
 }
 

@@ -8,6 +8,7 @@
 mod epoll;
 mod mio;
 mod queue;
+mod reactor;
 mod transfers;
 mod uring;
 
@@ -19,6 +20,7 @@ use anyhow::{Result, ensure};
 pub use epoll::OnEpoll;
 pub use mio::OnMio;
 pub use queue::OnKevent;
+pub use reactor::OnReactor;
 pub use transfers::OnTransfers;
 pub use uring::OnUring;
 
