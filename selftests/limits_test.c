@@ -332,6 +332,31 @@ TEST_F(limits, so_can_pools_and_send_all)
 	EXPECT_FALSE(readable(pair.far));
 }
 
+/* Whether the module has an hrtimer running. */
+static bool is_ticking(void)
+{
+	FILE *list = fopen("/proc/timer_list", "r");
+	bool found = false;
+	char line[1024];
+
+	check(list);
+	while (fgets(line, sizeof(line), list))
+		found |= !!strstr(line, "[kevent]");
+	fclose(list);
+	return found;
+}
+
+TEST(an_empty_pool_that_nobody_looks_at_takes_no_interrupts)
+{
+	struct pool pool = empty_pool(1, 8, 0);
+
+	say(pooled(&pool, unix_pair(), 0).far, "a");
+	ASSERT_TRUE(quiet(pool.q));
+	ASSERT_TRUE(eventually(!is_ticking() && !is_ticking() && !is_ticking()));
+	watch(pool.q, TIMER_REC(0, PATIENCE, 0));
+	ASSERT_TRUE(is_ticking());
+}
+
 static bool was_killed(pid_t child, int signal)
 {
 	int status;
