@@ -109,6 +109,25 @@ impl<'a> Socket<'a> {
     }
 }
 
+/// Lends the socket of a descriptor. That takes no reference if the caller is a lone thread.
+#[inline(always)]
+pub(crate) fn with_descriptor<R>(
+    fd: u32,
+    use_it: impl FnOnce(Socket<'_>) -> Result<R>,
+) -> Result<R> {
+    let file;
+    // SAFETY: Any number may be looked up.
+    let socket = match NonNull::new(unsafe { c::kevent_socket_pinned_at(fd) }) {
+        // No other thread shares the descriptor, and this one cannot close it in here.
+        Some(socket) => Socket(socket, core::marker::PhantomData),
+        None => {
+            file = FileRef::from_fd(fd)?;
+            Socket::of(&file).ok_or(ENOTSOCK)?
+        }
+    };
+    use_it(socket)
+}
+
 pub(crate) struct Received {
     pub(crate) bytes: u32,
     /// `KEVENT_RECV_TRUNCATED` and `KEVENT_RECV_CONTROL_LOST`.

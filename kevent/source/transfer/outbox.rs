@@ -15,9 +15,9 @@ use crate::{
     sys::{
         array::Fifo,
         cell::{SetUnder, Under},
-        file::{self, File, FileRef},
+        file::{File, FileRef},
         registry::TableCell,
-        socket::{Socket, WeakSocket},
+        socket::{self, Socket, WeakSocket},
         task::Task,
         user::{Plain, UserAddr},
         wait::{poll, Hook, Wake},
@@ -71,9 +71,8 @@ fn add(changes: &mut Changes<'_>, record: &Record) -> Result<Outcome> {
     if record.ext[1] > i32::MAX as u64 {
         return Err(EINVAL);
     }
-    file::with_descriptor(record.raw_id()[0], |file| {
-        let (socket, table) = (Socket::of(file).ok_or(ENOTSOCK)?, changes.table()?);
-        if table.has_namesake(&name_of(socket)) || !changes.halted.is_empty() {
+    socket::with_descriptor(record.raw_id()[0], |socket| {
+        if changes.table()?.has_namesake(&name_of(socket)) || !changes.halted.is_empty() {
             return Ok(follow_others(changes, socket, record));
         }
         Ok(begin(changes, socket, record))
@@ -180,8 +179,8 @@ fn leave_rest(
 /// A REMOVE, which drops all the sends that wait on a socket, and says how far they had got.
 #[cold]
 pub(crate) fn cancel(changes: &mut Changes<'_>, record: &Record) -> Result<Outcome> {
-    file::with_descriptor(record.raw_id()[0], |file| {
-        let (name, table) = (name_of(Socket::of(file).ok_or(ENOTSOCK)?), changes.table()?);
+    socket::with_descriptor(record.raw_id()[0], |socket| {
+        let (name, file, table) = (name_of(socket), socket.file(), changes.table()?);
         let (watch, _) = table.find(&name, Some(file))?;
         let outbox = watch.downcast::<Outbox>().ok_or(ENOENT)?;
         let progress = [outbox.count(table), outbox.sent.get(table)];

@@ -176,6 +176,7 @@ enum kevent_recv_note {
 
 struct socket *kevent_socket_of(struct file *file);
 bool kevent_socket_is_pinned(struct socket *sock, unsigned int number);
+struct socket *kevent_socket_pinned_at(unsigned int number);
 struct inode *kevent_socket_inode(struct socket *sock);
 struct file **kevent_socket_file(struct socket *sock);
 struct wait_queue_head *kevent_socket_wait(struct socket *sock);

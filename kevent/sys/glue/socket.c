@@ -14,16 +14,28 @@ struct socket *kevent_socket_of(struct file *file)
 	return sock_from_file(file);
 }
 
-/* Whether this descriptor names the socket, and no other thread could close it. As in fdget(). */
-bool kevent_socket_is_pinned(struct socket *sock, unsigned int number)
+/* The file of a descriptor, if no other thread could close it. As in fdget(). */
+static __always_inline struct file *pinned_file(unsigned int number)
 {
 	struct files_struct *files = current->files;
-	struct file *file;
 
 	if (!files || atomic_read_acquire(&files->count) != 1)
-		return false;
-	file = files_lookup_fd_raw(files, number);
+		return NULL;
+	return files_lookup_fd_raw(files, number);
+}
+
+bool kevent_socket_is_pinned(struct socket *sock, unsigned int number)
+{
+	struct file *file = pinned_file(number);
+
 	return file && file == READ_ONCE(sock->file);
+}
+
+struct socket *kevent_socket_pinned_at(unsigned int number)
+{
+	struct file *file = pinned_file(number);
+
+	return file ? sock_from_file(file) : NULL;
 }
 
 struct inode *kevent_socket_inode(struct socket *sock)
@@ -169,9 +181,13 @@ int kevent_socket_plain_count(struct socket *sock)
 	return count;
 }
 
-/* import_ubuf(), inline. */
+/* Clears a message around its iterator, which spares a string instruction, and imports a buffer. */
 static __always_inline bool point_at(struct msghdr *msg, int direction, void __user *buf, size_t len)
 {
+	const size_t after = offsetofend(struct msghdr, msg_iter);
+
+	memset(msg, 0, offsetof(struct msghdr, msg_iter));
+	memset((char *)msg + after, 0, sizeof(*msg) - after);
 	len = min_t(size_t, len, MAX_RW_COUNT);
 	iov_iter_ubuf(&msg->msg_iter, direction, buf, len);
 	return likely(access_ok(buf, len));
@@ -179,9 +195,12 @@ static __always_inline bool point_at(struct msghdr *msg, int direction, void __u
 
 int kevent_socket_send(struct socket *sock, void __user *buf, size_t len)
 {
-	struct msghdr msg = { .msg_flags = MSG_DONTWAIT | MSG_NOSIGNAL };
+	struct msghdr msg __uninitialized;
 
-	return point_at(&msg, ITER_SOURCE, buf, len) ? sock_sendmsg(sock, &msg) : -EFAULT;
+	if (!point_at(&msg, ITER_SOURCE, buf, len))
+		return -EFAULT;
+	msg.msg_flags = MSG_DONTWAIT | MSG_NOSIGNAL;
+	return sock_sendmsg(sock, &msg);
 }
 
 /* kTLS offers the type of every record, and refuses to give any but data without it. */
@@ -251,7 +270,7 @@ static __always_inline bool is_drained(struct sock *sk)
  */
 s64 kevent_socket_recv(struct socket *sock, void __user *buf, size_t len)
 {
-	struct msghdr msg = {};
+	struct msghdr msg __uninitialized;
 	int ret;
 
 	if (!point_at(&msg, ITER_DEST, buf, len))
