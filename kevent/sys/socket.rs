@@ -23,7 +23,7 @@ impl<'a> Socket<'a> {
     #[inline]
     pub(crate) fn of(file: &'a File) -> Option<Self> {
         // SAFETY: The file is open.
-        let socket = NonNull::new(unsafe { c::kevent_socket_of(file.as_ptr()) })?;
+        let socket = NonNull::new(unsafe { bindings::sock_from_file(file.as_ptr()) })?;
         Some(Self(socket, core::marker::PhantomData))
     }
 
@@ -154,7 +154,7 @@ impl WeakSocket {
     #[inline]
     pub(crate) fn new(socket: Socket<'_>) -> Self {
         // SAFETY: The open file holds a reference to the inode already.
-        unsafe { bindings::ihold(c::kevent_socket_inode(socket.0.as_ptr())) };
+        unsafe { c::kevent_socket_hold(socket.0.as_ptr()) };
         Self(socket.0)
     }
 
@@ -220,6 +220,6 @@ impl Drop for WeakSocket {
     #[inline]
     fn drop(&mut self) {
         // SAFETY: `self` owns a reference.
-        unsafe { bindings::iput(c::kevent_socket_inode(self.0.as_ptr())) }
+        unsafe { c::kevent_socket_put(self.0.as_ptr()) }
     }
 }

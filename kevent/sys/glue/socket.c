@@ -9,11 +9,6 @@
 
 #include "file.h"
 
-struct socket *kevent_socket_of(struct file *file)
-{
-	return sock_from_file(file);
-}
-
 /* The file of a descriptor, if no other thread could close it. As in fdget(). */
 static __always_inline struct file *pinned_file(unsigned int number)
 {
@@ -38,9 +33,14 @@ struct socket *kevent_socket_pinned_at(unsigned int number)
 	return file ? sock_from_file(file) : NULL;
 }
 
-struct inode *kevent_socket_inode(struct socket *sock)
+void kevent_socket_hold(struct socket *sock)
 {
-	return SOCK_INODE(sock);
+	ihold(SOCK_INODE(sock));
+}
+
+void kevent_socket_put(struct socket *sock)
+{
+	iput(SOCK_INODE(sock));
 }
 
 struct file **kevent_socket_file(struct socket *sock)
