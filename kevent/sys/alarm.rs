@@ -122,7 +122,8 @@ where
     /// Moves the deadline, and leaves the timeout stopped. A `start` may race with it.
     pub(crate) fn reset(&self, deadline: i64) {
         self.with_alarms(|_, agendas, timeout| {
-            timeout.stop(agendas);
+            // SAFETY: These are the agendas of its own alarms.
+            unsafe { timeout.stop(agendas) };
             timeout.deadline().set(deadline);
         });
     }
