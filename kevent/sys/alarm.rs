@@ -119,6 +119,15 @@ where
         );
     }
 
+    /// Moves the deadline, and leaves the timeout stopped. A `start` may race with it.
+    pub(crate) fn reset(&self, deadline: i64) {
+        self.with_alarms(|_, agendas, timeout| {
+            // SAFETY: These are the agendas of its own alarms.
+            unsafe { timeout.stop(agendas) };
+            timeout.deadline().set(deadline);
+        });
+    }
+
     /// Has the node told whenever the real-time clock is set. It is for a timeout that is stopped.
     pub(crate) fn listen(&self) {
         self.with_alarms(|alarms, _, timeout| {
