@@ -219,7 +219,7 @@ TEST_F(bounds, nor_does_one_of_a_file_that_is_watched_while_open)
 	write_text(create("a"), "x");
 	fd = must(open("a", O_RDONLY));
 	for (int i = 0; i < 1000; i++)
-		watch(q, REC(KEVENT_FILE, fd, .user = i, .event = KEVENT_FILE_READ));
+		watch(q, REC(KEVENT_FILE, fd, .user_u64 = i, .event = KEVENT_FILE_READ));
 	for (int i = 0; i < 2; i++)
 		readers[i] = in_child(read_on_one_cpu("a", cpu));
 	ASSERT_TRUE(succeeds(readers[0]) & succeeds(readers[1]));
