@@ -28,11 +28,15 @@ mod handle {
 mod bytes {
     use crate::{
         abi::Record,
-        queue::{Taken, Watch},
+        queue::{Peeked, Taken, Watch},
         sys::file::File,
     };
 
-    pub(super) fn measure(_: &Watch, _: &File, _polled: u32) -> (u32, [u32; 2]) {
+    pub(super) fn ready_bits(_: &Watch, _: &File, _polled: u32) -> u32 {
+        unreachable!()
+    }
+
+    pub(super) fn peek(_: &Watch, _: &File) -> Peeked {
         unreachable!()
     }
 
