@@ -103,6 +103,33 @@ TEST_F(limits, watches_of_closed_files_do_not_count)
 	}
 }
 
+/* To free those of another queue it must unlock its own, and other sends could get in. */
+TEST_F(limits, a_send_that_has_begun_frees_only_those_of_its_own_queue)
+{
+	const int size = 1 << 20;
+	char *bytes = calloc(1, size);
+	int q, other;
+
+	change_setting(&self->settings, PARAMETER("max_user_watches"), 1);
+	q = user_queue();
+	other = queue_open();
+	for (int round = 0; round < 3; round++) {
+		struct pair closed = unix_pair(), pair = unix_pair();
+		struct ukevent record = SEND_ALL_REC(pair.near, bytes, size), result;
+
+		watch(round ? other : q, SOCKET_IN_REC(closed.near));
+		close(closed.near);
+		if (round == 2)
+			fill_socket(pair.near);
+		result = apply(q, KEVENT_CTL_ADD, record);
+		ASSERT_EQ(round < 2, result.ret_data[1] > 0);
+		ASSERT_EQ(round == 1 ? ENOSPC : 0, broken(result));
+		if (round == 1)
+			ASSERT_EQ(0, add(q, record));
+		ASSERT_EQ(0, del(q, record));
+	}
+}
+
 enum call { BY_CTL, BY_GET_EVENTS, BY_WAIT, BY_SEND, BY_WRITE, CALLS };
 
 /* Passes `num` POST records, or messages for BY_SEND, to a queue with a ring. */
@@ -303,6 +330,31 @@ TEST_F(limits, so_can_pools_and_send_all)
 	EXPECT_EQ(EOPNOTSUPP, add(pool.q, POOLED_REC(pair.near, 0)));
 	EXPECT_EQ(EOPNOTSUPP, add(pool.q, SEND_ALL_REC(pair.near, "a", 1)));
 	EXPECT_FALSE(readable(pair.far));
+}
+
+/* Whether the module has an hrtimer running. */
+static bool is_ticking(void)
+{
+	FILE *list = fopen("/proc/timer_list", "r");
+	bool found = false;
+	char line[1024];
+
+	check(list);
+	while (fgets(line, sizeof(line), list))
+		found |= !!strstr(line, "[kevent]");
+	fclose(list);
+	return found;
+}
+
+TEST(an_empty_pool_that_nobody_looks_at_takes_no_interrupts)
+{
+	struct pool pool = empty_pool(1, 8, 0);
+
+	say(pooled(&pool, unix_pair(), 0).far, "a");
+	ASSERT_TRUE(quiet(pool.q));
+	ASSERT_TRUE(eventually(!is_ticking() && !is_ticking() && !is_ticking()));
+	watch(pool.q, TIMER_REC(0, PATIENCE, 0));
+	ASSERT_TRUE(is_ticking());
 }
 
 static bool was_killed(pid_t child, int signal)

@@ -74,10 +74,10 @@ impl<'a> Socket<'a> {
     /// Receives without waiting for data.
     #[inline]
     pub(crate) fn recv(self, to: UserAddr, len: usize) -> Result<Received> {
-        let mut flags = 0;
         // SAFETY: Its file is open, and the address is treated as the user's.
-        let got = unsafe { c::kevent_socket_recv(self.0.as_ptr(), to.as_ptr(), len, &mut flags) };
-        to_result(got).map(|()| Received {
+        let got = unsafe { c::kevent_socket_recv(self.0.as_ptr(), to.as_ptr(), len) };
+        let flags = (got >> 32) as u32;
+        to_result(got as i32).map(|()| Received {
             bytes: got as u32,
             lost: flags & (c::KEVENT_RECV_TRUNCATED | c::KEVENT_RECV_CONTROL_LOST),
             drained: flags & c::KEVENT_NOTE_DRAINED != 0,
@@ -96,11 +96,36 @@ impl<'a> Socket<'a> {
         unsafe { c::kevent_socket_is_stream(self.0.as_ptr()) }
     }
 
+    /// Or MPTCP.
+    pub(crate) fn is_tcp(self) -> bool {
+        // SAFETY: Its file is open.
+        unsafe { c::kevent_socket_is_tcp(self.0.as_ptr()) }
+    }
+
     /// Its inode number, which another socket may have too.
     pub(crate) fn number(self) -> u64 {
         // SAFETY: Its file is open.
         unsafe { c::kevent_socket_number(self.0.as_ptr()) }
     }
+}
+
+/// Lends the socket of a descriptor. That takes no reference if the caller is a lone thread.
+#[inline(always)]
+pub(crate) fn with_descriptor<R>(
+    fd: u32,
+    use_it: impl FnOnce(Socket<'_>) -> Result<R>,
+) -> Result<R> {
+    let file;
+    // SAFETY: Any number may be looked up.
+    let socket = match NonNull::new(unsafe { c::kevent_socket_pinned_at(fd) }) {
+        // No other thread shares the descriptor, and this one cannot close it in here.
+        Some(socket) => Socket(socket, core::marker::PhantomData),
+        None => {
+            file = FileRef::from_fd(fd)?;
+            Socket::of(&file).ok_or(ENOTSOCK)?
+        }
+    };
+    use_it(socket)
 }
 
 pub(crate) struct Received {
