@@ -50,6 +50,8 @@ bench_rewrites_only_the_figures_in_the_pages() {
 		same "$(sed "$between" "$top/$page")" "$(sed "$between" "${page##*/}")"
 	done
 	grep -F 'Measured on Linux 1.2.3, on an abacus.' benchmark.rst
+	grep -Ex 'edge +496 +500 +400 +5,000 +0.992 +epoll' benchmark.rst
+	same 0 "$(grep -cE "Target|MISSED| met$|At most epoll's" benchmark.rst)"
 	grep -F '| 0.55 | io_uring | 2.0 / 4.0 |' README.md
 	matches 'reactor, instructions . 12,610 . 13,000 . 0.97 .*clients . 300 . 400 . 0.75 .*io_uring' \
 		"$(sed -n '/writes from here/,$p' README.md)"

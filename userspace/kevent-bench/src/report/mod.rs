@@ -16,10 +16,11 @@ pub use pages::{manual, readme};
 
 use crate::api::{Api, PerApi};
 use crate::results::Results;
+use table::Table;
 
-/// Every table that has figures, in reStructuredText.
-fn tables(results: &Results) -> String {
-    let tables = tables::ALL.map(|table| table(results).to_string());
+/// Every table that has figures, as `show` leaves it, in reStructuredText.
+fn tables(results: &Results, show: fn(Table) -> Table) -> String {
+    let tables = tables::ALL.map(|table| show(table(results)).to_string());
     let machine = results.machine.as_ref();
     let machine = machine.map_or(String::new(), |machine| format!(", {machine}"));
     format!(
@@ -31,7 +32,7 @@ fn tables(results: &Results) -> String {
 
 /// All that was measured, for a terminal.
 pub fn text(results: &Results) -> String {
-    profile::profiles(results) + &tables(results)
+    profile::profiles(results) + &tables(results, |table| table)
 }
 
 pub fn json(results: &Results) -> Result<String> {

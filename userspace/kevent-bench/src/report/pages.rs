@@ -4,7 +4,7 @@
 use anyhow::{Context, Result};
 
 use super::ratio::{contests, measured, ratio};
-use super::table::whole;
+use super::table::{Table, whole};
 use super::tables;
 use super::tables::{CONTENDED_PAIRS, host_was_busy};
 use crate::api::Api;
@@ -19,10 +19,10 @@ fn replace(page: &str, [begin, end]: [&str; 2], text: &str) -> Result<String> {
     Ok(format!("{before}{begin}\n{text}\n{end}{after}"))
 }
 
-/// `page`, with every table.
+/// `page`, with every table's figures. Targets and verdicts are for the terminal.
 pub fn manual(page: &str, results: &Results) -> Result<String> {
     let marks = [".. `make bench DOCS=1` writes from here\n", ".. to here\n"];
-    replace(page, marks, &tables(results))
+    replace(page, marks, &tables(results, Table::figures_only))
 }
 
 /// A list of what the README's table has no columns for.

@@ -21,15 +21,33 @@ pub struct Table {
     title: String,
     /// The first is the heading.
     rows: Vec<Vec<String>>,
+    /// The columns before those of targets and verdicts.
+    figures: usize,
 }
 
 impl Table {
     /// `heading` has a `|` between the columns.
     pub fn new(title: impl Into<String>, heading: &str) -> Self {
+        let heading = Vec::from_iter(heading.split('|').map(String::from));
         Self {
             title: title.into(),
-            rows: vec![heading.split('|').map(String::from).collect()],
+            figures: heading.len(),
+            rows: vec![heading],
         }
+    }
+
+    /// Adds the columns of targets and verdicts, before there is a row.
+    pub fn judged(mut self, heading: &str) -> Self {
+        self.rows[0].extend(heading.split('|').map(String::from));
+        self
+    }
+
+    /// Drops the columns of targets and verdicts.
+    pub fn figures_only(mut self) -> Self {
+        for row in &mut self.rows {
+            row.truncate(self.figures);
+        }
+        self
     }
 
     /// Adds a row, unless it has no figure.

@@ -46,8 +46,9 @@ pub fn host_was_busy(results: &Results) -> bool {
 fn instructions(results: &Results) -> Table {
     let mut table = Table::new(
         "Guest instructions per operation",
-        "Row|kevent|epoll|io_uring|Bare I/O|Ratio|Against|Target|Result",
-    );
+        "Row|kevent|epoll|io_uring|Bare I/O|Ratio|Against",
+    )
+    .judged("Target|Result");
     for (row, figures) in measured(results) {
         let counts = &figures.instructions;
         let Some(kevent) = counts[Api::Kevent] else {
@@ -78,8 +79,9 @@ fn instructions(results: &Results) -> Table {
 fn atomics(results: &Results) -> Table {
     let mut table = Table::new(
         "Atomic instructions per operation",
-        "Row|kevent|epoll|io_uring|Bare I/O|At most epoll's",
-    );
+        "Row|kevent|epoll|io_uring|Bare I/O",
+    )
+    .judged("At most epoll's");
     for (row, figures) in measured(results) {
         let counts = &figures.atomics;
         let judged = counts[Api::Kevent]
@@ -97,8 +99,9 @@ fn atomics(results: &Results) -> Table {
 fn added_atomics(results: &Results) -> Table {
     let mut table = Table::new(
         "Atomic instructions that a server adds to its own bare I/O",
-        "Row|kevent|mio|Ratio|Target|Result",
-    );
+        "Row|kevent|mio|Ratio",
+    )
+    .judged("Target|Result");
     for (row, figures) in measured(results) {
         let added = |api| Some(figures.atomics[api]? - figures.bare_atomics?);
         if let (Some(limit), Some(kevent), Some(mio)) =
@@ -151,8 +154,9 @@ fn threads(results: &Results) -> Table {
             results.cpus,
             percent(results.cpu_share.unwrap_or(0.0))
         ),
-        "Threads|kevent|epoll|Ratio|Target|Result",
-    );
+        "Threads|kevent|epoll|Ratio",
+    )
+    .judged("Target|Result");
     for (&pairs, rates) in &results.throughput {
         let ratio = results.throughput_ratio(pairs);
         let judged = ratio.filter(|_| pairs == CONTENDED_PAIRS);
@@ -175,7 +179,7 @@ fn threads(results: &Results) -> Table {
 }
 
 fn size(results: &Results) -> Table {
-    let mut table = Table::new("Size", "Measurement|kevent|epoll|io_uring|Target|Result");
+    let mut table = Table::new("Size", "Measurement|kevent|epoll|io_uring").judged("Target|Result");
     let judged = results.watch_bytes[Api::Kevent];
     let rest = [
         judged.map(|_| format!("under {WATCH_BYTES}")),
