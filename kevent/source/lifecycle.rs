@@ -63,32 +63,32 @@ pub(crate) fn check(record: &Record) -> Result {
 
 fn add(request: &Request<'_>, number: u32) -> Result<Added> {
     let (pid, witness) = find(number, request.record.event)?;
-    install(request, pid, witness, (RUNNING, 0))
+    install(request, pid, witness, None)
 }
 
 fn install(
     request: &Request<'_>,
     pid: Pid,
     witness: Witness,
-    (end, deeds): (u32, u8),
+    original: Option<&Process>,
 ) -> Result<Added> {
     let process = Process {
         witness: KBox::new(witness, GFP_KERNEL_ACCOUNT)?,
-        end: AtomicU32::new(end),
-        deeds: AtomicU8::new(deeds),
+        end: AtomicU32::new(RUNNING),
+        deeds: AtomicU8::new(0),
         taken: Under::new(0),
         has_tap: request.record.event & DEEDS != 0,
     };
     if !process.has_tap {
         return request.install(Traits::Plain, (process, (Hook::new(pid), ())), |new| {
-            Ok(new.split().0.attach().start_over())
+            Ok(new.split().0.attach().start(original))
         });
     }
     let tap = Hook::new(Tap::forks_and_execs(&pid)?);
     request.install(Traits::Plain, (process, (Hook::new(pid), tap)), |new| {
         let (exit, tap) = new.split();
         tap.attach();
-        Ok(exit.attach().start_over())
+        Ok(exit.attach().start(original))
     })
 }
 
@@ -114,6 +114,15 @@ impl<T> Watcher<T> {
     fn ready_bits(&self) -> u32 {
         let exit = u32::from(self.end.load(SeqCst) != RUNNING) * KEVENT_LIFECYCLE_EXIT;
         (u32::from(self.deeds.load(SeqCst)) | exit) & self.watch().event()
+    }
+
+    /// A copy takes over what its original knows once it hears for itself, so nothing falls between.
+    fn start(&self, original: Option<&Process>) -> u32 {
+        if let Some(original) = original {
+            self.end.fetch_max(original.end.load(SeqCst), SeqCst);
+            self.deeds.fetch_or(original.deeds.load(SeqCst), SeqCst);
+        }
+        self.start_over()
     }
 
     fn start_over(&self) -> u32 {
@@ -186,14 +195,8 @@ where
     }
 
     fn copy(&self, _table: &Table, request: &Request<'_>) -> Result<Option<Added>> {
-        let state = (self.end.load(SeqCst), self.deeds.load(SeqCst));
-        install(
-            request,
-            self.pid().clone(),
-            Witness::clone(&self.witness),
-            state,
-        )
-        .map(Some)
+        let witness = Witness::clone(&self.witness);
+        install(request, self.pid().clone(), witness, Some(self)).map(Some)
     }
 
     fn is_closed(&self) -> bool {

@@ -7,6 +7,7 @@ pub(crate) mod alarm;
 pub(crate) mod anchor;
 pub(crate) mod array;
 pub(crate) mod cell;
+pub(crate) mod chore;
 pub(crate) mod clock;
 mod compat;
 pub(crate) mod defer;

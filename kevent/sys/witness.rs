@@ -16,7 +16,7 @@ use core::mem::MaybeUninit;
 #[derive(Clone)]
 pub(crate) struct Witness {
     identity: Identity,
-    /// A process or its child that has the same count still runs the same program.
+    /// A process that still has this count runs the same program, as does a child born with it.
     execs: u64,
     is_itself: bool,
     pub(crate) is_parent: bool,
@@ -54,7 +54,8 @@ impl Witness {
         let same_program = it.execs == self.execs;
         let is_own = self.may_signal && it.same_ids && it.no_more_able;
         // A daemon that has given up root is not dumpable, yet has no secrets from itself.
-        if same_program && (self.is_itself || (self.is_parent && is_own)) {
+        let is_offshoot = self.is_parent && is_own && it.parent_execs == self.execs;
+        if same_program && (self.is_itself || is_offshoot) {
             return true;
         }
         it.open && (is_own || (it.in_reach && self.may_trace))

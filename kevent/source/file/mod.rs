@@ -14,10 +14,12 @@ use super::{
 };
 use crate::{
     abi::*,
-    queue::{Added, After, Node, Peeked, Relay, Request, Source, Table, Taken, Traits},
+    queue::{
+        Added, After, Changes, Node, Outcome, Peeked, Relay, Request, Source, Table, Taken, Traits,
+    },
     sys::{
         cell::{Under, Unguarded},
-        file::File,
+        file::{with_descriptor, File},
         fsnotify::{Event, Mark, Observer},
         lock::class,
         path::Path,
@@ -46,7 +48,7 @@ const STATES: u32 = KEVENT_FILE_UNREAD | KEVENT_FILE_ALWAYS;
 pub(crate) const KIND: Kind = Kind {
     events: CHANGES | STATES,
     flags: 0,
-    maker: Maker::OnFile(add),
+    maker: Maker::Custom(add),
 };
 
 /// The bits of fsnotify, which have no bindings.
@@ -159,17 +161,25 @@ fn reads_for(bits: u32) -> u32 {
         | when(KEVENT_FILE_CLOSED, fs::CLOSE_NOWRITE)
 }
 
-fn add(request: &Request<'_>, file: &File) -> Result<Added> {
-    match file.format() {
-        bindings::S_IFREG => {}
-        bindings::S_IFDIR if request.record.event & STATES == 0 => {}
-        _ => return Err(EINVAL),
-    }
-    file.may_read()?;
-    install(request, file, 0)
+fn add(changes: &mut Changes<'_>, record: &Record) -> Result<Outcome> {
+    with_descriptor(record.raw_id()[0], |file| {
+        match file.format() {
+            bindings::S_IFREG => {}
+            bindings::S_IFDIR if record.event & STATES == 0 => {}
+            _ => return Err(EINVAL),
+        }
+        if !file.is_open_for_reading() {
+            // The file system's server may need the queue to answer.
+            changes.unlock();
+            file.may_read()?;
+        }
+        changes.add(record, (Some(file), true), |request| {
+            install(request, file, None)
+        })
+    })
 }
 
-fn install(request: &Request<'_>, file: &File, gathered: u32) -> Result<Added> {
+fn install(request: &Request<'_>, file: &File, original: Option<&Watcher>) -> Result<Added> {
     let is_directory = file.format() == bindings::S_IFDIR;
     let seat = |path: &Path| Mark::on(path).map(|mark| Member::new(Seat(mark)));
     let own = seat(file.path())?;
@@ -180,7 +190,7 @@ fn install(request: &Request<'_>, file: &File, gathered: u32) -> Result<Added> {
     let seats = ((own, parent), Member::new(mount::Seat::new(file.path())?));
     let open = OpenFile {
         file: subscribe(file)?,
-        gathered: AtomicU32::new(gathered),
+        gathered: AtomicU32::new(0),
         taken: Under::new(0),
         size: Unguarded::new(0),
         links: Unguarded::new(0),
@@ -209,6 +219,9 @@ fn install(request: &Request<'_>, file: &File, gathered: u32) -> Result<Added> {
             let joined = parent.join(|watches| admit(watches, CHILDREN));
             joined.or_else(|error| if wanted { Err(error) } else { Ok(()) })?;
         }
+        // Now that the copy hears too, no change can fall between the two.
+        let gathered = original.map_or(0, |original| original.gathered.load(SeqCst));
+        node.gathered.fetch_or(gathered, SeqCst);
         node.adjust_reads(node.watch().event());
         Ok(node.start_over(file))
     })
@@ -344,7 +357,7 @@ impl Source for Watcher {
     }
 
     fn copy(&self, _table: &Table, request: &Request<'_>) -> Result<Option<Added>> {
-        let copy = |file: &File| install(request, file, self.gathered.load(SeqCst));
+        let copy = |file: &File| install(request, file, Some(self));
         self.file.file().as_deref().map(copy).transpose()
     }
 

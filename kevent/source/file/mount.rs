@@ -3,12 +3,14 @@
 //! The lazy unmounting of a file's mount.
 //!
 //! fsnotify says only that some mount has left a namespace. The watches are kept by mount, so that
-//! asking one of each finds out which, and an unmount does not wait for the watches of others.
+//! asking one of each finds out which. A worker asks, as fsnotify calls for each mount of a tree
+//! while every other mount and unmount on the machine waits.
 
 use super::Watcher;
 use crate::{
     abi::*,
     sys::{
+        chore::{Chore, Run},
         fsnotify::{Event, Mark, Observer},
         lock::{class, KillableMutex},
         path::Path,
@@ -38,15 +40,23 @@ struct Namespace {
     mounts: KillableMutex<RBTree<usize, Mount>>,
 }
 
-impl Observer for Namespace {
+impl Observer for Chore<Namespace> {
     const SCOPE: kevent_scope = KEVENT_SCOPE_UNMOUNTS;
     const MASK: u32 = 0;
 
     fn new() -> impl PinInit<Self> {
-        pin_init!(Self { mounts <- KillableMutex::new(RBTree::new(), class!(c"kevent.mounts")) })
+        Chore::new(pin_init!(Namespace {
+            mounts <- KillableMutex::new(RBTree::new(), class!(c"kevent.mounts")),
+        }))
     }
 
     fn event(&self, _event: &Event<'_>) {
+        self.request();
+    }
+}
+
+impl Run for Namespace {
+    fn run(&self) {
         for mount in self.mounts.lock_unkillable().values() {
             mount.watches.with(|watches| {
                 while let Some(node) = watches.first() {
@@ -66,14 +76,14 @@ impl Observer for Namespace {
 
 /// A watch's share in the list of its mount.
 pub(super) struct Seat {
-    namespace: Mark<Namespace>,
+    namespace: Mark<Chore<Namespace>>,
     address: usize,
     watches: Arc<Roster<KBox<Seat>>>,
 }
 
 impl Seat {
     pub(super) fn new(path: &Path) -> Result<KBox<Self>> {
-        let (namespace, address) = (Mark::<Namespace>::on(path)?, path.mount_address());
+        let (namespace, address) = (Mark::<Chore<Namespace>>::on(path)?, path.mount_address());
         let node = RBTreeNodeReservation::new(GFP_KERNEL_ACCOUNT)?;
         let new = Roster::new((), class!(c"kevent.mount"));
         let mut watches = Arc::pin_init(new, GFP_KERNEL_ACCOUNT)?;

@@ -18,6 +18,8 @@ use kernel::{
 
 /// The cgroups from which one change may try in vain to reclaim memory, which is slow.
 const MAX_FAILURES: usize = 4;
+/// The watches for which it may try at all.
+const MAX_RECLAIMS: usize = 64;
 
 /// The addresses of watches that had no memory, and their stores.
 type Retries = KVec<(usize, Arc<Store>)>;
@@ -60,12 +62,13 @@ impl Listener {
     #[cold]
     fn retry(&self, retries: &Retries, tell: &dyn Fn(&Watcher, bool) -> bool) {
         let mut starved: [Option<&Store>; MAX_FAILURES] = Default::default();
-        for (address, store) in retries.iter() {
+        for (turn, (address, store)) in retries.iter().enumerate() {
             let is_starved = starved
                 .iter()
                 .flatten()
                 .any(|other| other.shares_payer(store));
-            if let Some(free) = starved.iter_mut().find(|place| place.is_none()) {
+            let free = starved.iter_mut().find(|place| place.is_none());
+            if let Some(free) = free.filter(|_| turn < MAX_RECLAIMS) {
                 *free = (!is_starved && !store.reclaim()).then_some(&**store);
             }
             self.watches.with(|watches| {

@@ -113,7 +113,8 @@ fn follow_others(changes: &mut Changes<'_>, socket: Socket<'_>, record: &Record)
 #[cold]
 #[inline(never)]
 fn halt(changes: &mut Changes<'_>, socket: Socket<'_>, error: Error, sent: u32) -> Outcome {
-    if socket.is_stream() && [ENOMEM, ENOSPC, ENOBUFS, EFAULT, EAGAIN, EINTR].contains(&error) {
+    let is_ours = [ENOMEM, ENOSPC, ENOBUFS, EFAULT, EAGAIN, EINTR, EOPNOTSUPP].contains(&error);
+    if socket.is_stream() && (is_ours || sent != 0) {
         changes.halted.push(socket.number());
     }
     Outcome::broken(error, sent)

@@ -252,6 +252,7 @@ void kevent_rs_closed(struct kevent_watch *watch, int error);
 /* task.c */
 struct kevent_standing {
 	u64 execs;		/* by the process and its ancestors */
+	u64 parent_execs;	/* the same for its parent, at the fork */
 	bool same_ids;
 	bool no_more_able;	/* it has our user namespace, and no capability that we lack */
 	bool in_reach;		/* we have CAP_SYS_PTRACE over it */

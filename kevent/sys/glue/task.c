@@ -188,6 +188,7 @@ bool kevent_pid_compare(struct pid *pid, const struct cred *ours, struct kevent_
 	out->open = READ_ONCE(state->dumpable) == TASK_DUMPABLE_OWNER ||
 		    may_trace_in(ours, state->user_ns);
 	out->execs = READ_ONCE(task->self_exec_id);
+	out->parent_execs = task->parent_exec_id;
 	return true;
 }
 

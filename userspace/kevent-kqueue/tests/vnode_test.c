@@ -173,8 +173,9 @@ TEST(unmounting_revokes_the_files_of_that_mount)
 	close(closed);
 	must(mkdir("e", 0700));
 	CAUSES(0, mount("d", "e", NULL, MS_BIND, NULL) | umount("e"));
-	CAUSES(NOTE_REVOKE, umount2("d", MNT_DETACH));
-	ASSERT_EQ(NOTE_REVOKE, ready(root).fflags);
+	must(umount2("d", MNT_DETACH));
+	ASSERT_EQ(NOTE_REVOKE, awaited(kq).fflags);
+	ASSERT_EQ(NOTE_REVOKE, awaited(root).fflags);
 	ASSERT_TRUE(silent(elsewhere));
 	CAUSES(0, mount("none", "e", "tmpfs", 0, NULL) | umount("e"));
 }
