@@ -4,6 +4,7 @@
 
 use super::{
     c,
+    errno::ENOTSOCK,
     file::{File, FileRef},
     to_result,
     user::UserAddr,
