@@ -82,7 +82,8 @@ initialisers! {
         new(KEVENT_TIMER, any(id), KEVENT_TIMER_FIRED, flags, [delay.max(1), period])
     }
     fn kevent_init_interval(id: u64, period: u64) {
-        new(KEVENT_INTERVAL, any(id), KEVENT_TIMER_FIRED, 0, [period, 0])
+        // Likewise with a period of 0.
+        new(KEVENT_INTERVAL, any(id), KEVENT_TIMER_FIRED, 0, [period.max(1), 0])
     }
     fn kevent_init_inode(fd: c_int, events: u32) {
         new(KEVENT_INODE, number(fd), events, 0, [0; 2])

@@ -73,6 +73,13 @@ TEST(a_timer_with_no_delay_fires_at_once_whatever_its_id)
 	ASSERT_GE(kevent_count_of(&event), 1);
 }
 
+TEST(an_interval_of_0_does_not_take_its_period_from_its_id)
+{
+	struct ukevent event = next_event(queue_of(kevent_init_interval(dirty(), 1000000, 0)));
+
+	ASSERT_EQ(1000000, kevent_id_of(&event));
+}
+
 TEST(signal_and_process_records_say_who)
 {
 	int signals, counts, exits, lives;
