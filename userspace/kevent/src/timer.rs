@@ -39,7 +39,7 @@ impl Timer {
         }
     }
 
-    /// Fires once in each `period`.
+    /// Fires once in each `period`. With zero it is always due.
     #[inline]
     pub fn every(period: Duration) -> Self {
         Self::after(period).then_every(period)
@@ -86,7 +86,8 @@ impl Timer {
 
     /// Also has an event when the time of day is set, with `clock_set` in its
     /// [`Kind::Timer`](crate::Kind::Timer). A repeating timer runs on. Any other
-    /// ends with its first event of either sort, so work out a new deadline.
+    /// ends with its first event of either sort, so work out a new deadline. Only a setting
+    /// after the timer was added or modified is reported, so look at the clock again then.
     ///
     /// This needs the real-time clock: adding such a timer that is [`at`](Self::at) an
     /// `Instant` or [`through_suspend`](Self::through_suspend) fails with `EINVAL`.

@@ -275,7 +275,8 @@ void kevent_loop_close(struct kevent_loop *loop);
 /*
  * Has handler called with each event of the watch that record describes. Changes to
  * watches of descriptors and to timers are gathered for the next yield, and if one
- * is refused then, the handler gets a broken event.
+ * is refused then, the handler gets a broken event. A timer with
+ * KEVENT_REQ_TIMER_CLOCK_SET starts at once.
  */
 kevent_watch_t kevent_loop_watch(struct kevent_loop *loop, const struct ukevent *record,
 				 kevent_handler_t *handler, void *context);

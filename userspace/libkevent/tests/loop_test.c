@@ -3,6 +3,7 @@
 #include "kevent_test.h"
 
 #include <kevent.h>
+#include <sys/timex.h>
 
 static struct kevent_loop *loop;
 static struct ukevent record;
@@ -141,6 +142,35 @@ TEST(a_refused_change_is_the_last_event)
 	ASSERT_EQ(1, kevent_loop_flush(loop));
 	ASSERT_EQ(0, kevent_loop_run(loop));
 	ASSERT_TRUE(change.ended && kevent_error_of(&change.event) == EINVAL);
+}
+
+TEST(a_timer_hears_of_a_clock_that_is_set_before_the_next_yield)
+{
+	struct seen seen = {};
+
+	kevent_init_timer(&record, 0, HOUR, HOUR);
+	record.req_flags |= KEVENT_REQ_TIMER_REALTIME | KEVENT_REQ_TIMER_CLOCK_SET;
+	start(&seen, &record);
+	must(adjtimex(&(struct timex){ .modes = ADJ_SETOFFSET, .time.tv_sec = 1 }));
+	ASSERT_EQ(1, turn());
+	ASSERT_EQ(KEVENT_TIMER_CLOCK_SET, seen.event.event);
+
+	ASSERT_EQ(0, kevent_loop_modify(loop, seen.watch, NULL));
+	must(adjtimex(&(struct timex){ .modes = ADJ_SETOFFSET, .time.tv_sec = -1 }));
+	ASSERT_EQ(1, turn());
+	ASSERT_EQ(KEVENT_TIMER_CLOCK_SET, seen.event.event);
+}
+
+TEST(a_loop_that_failed_to_open_is_an_error)
+{
+	ASSERT_TRUE(!kevent_loop_watch(NULL, always_ready(), note, NULL) && errno == EFAULT);
+	ASSERT_EQ(EFAULT, error_of(kevent_loop_fd(NULL)));
+	ASSERT_EQ(EFAULT, error_of(kevent_loop_hold_messages(NULL, 1)));
+	ASSERT_EQ(EFAULT, error_of(kevent_loop_yield(NULL, 0)));
+	ASSERT_EQ(EFAULT, error_of(kevent_loop_run(NULL)));
+	kevent_loop_on_unhandled(NULL, note, NULL);
+	kevent_loop_stop(NULL);
+	kevent_loop_close(NULL);
 }
 
 TEST(bad_arguments_fail_at_once)

@@ -17,6 +17,9 @@ use crate::{Readiness, Watch, WatchId};
 /// A watch ends up as the last change asked of it says, whichever is sent first: a
 /// gathered change gives way to a later one by the queue or by another waiter.
 ///
+/// A timer that [reports a set clock](crate::Timer::reporting_clock_set) is started at
+/// once, or it would miss a setting before the next wait.
+///
 /// ```standalone_crate
 /// use kevent::{Queue, Timer, Watch};
 /// use std::time::Duration;
@@ -47,7 +50,7 @@ impl Waiter {
         }
         let (id, change) = self.queue.shared.addition(record, token)?;
         self.changes.push(change);
-        if has_descriptor {
+        if has_descriptor || hears_clock(&change) {
             self.send_changes().inspect_err(|_| {
                 self.changes.retain(|change| change.user != id.key);
                 self.queue.shared.table.discard(id.key);
@@ -59,15 +62,13 @@ impl Waiter {
     /// Changes a watch's options.
     #[inline]
     pub fn modify(&mut self, id: WatchId, watch: Watch<'_>) -> io::Result<()> {
-        self.gather([self.queue.shared.modification(id, watch)?]);
-        Ok(())
+        self.reconfigure(self.queue.shared.modification(id, watch)?)
     }
 
     /// Enables a watch with the options that it has.
     #[inline]
     pub fn rearm(&mut self, id: WatchId) -> io::Result<()> {
-        self.gather([self.queue.shared.switch(id, true)?]);
-        Ok(())
+        self.reconfigure(self.queue.shared.switch(id, true)?)
     }
 
     /// Disables a watch, and keeps its options.
@@ -78,8 +79,8 @@ impl Waiter {
 
     /// Enables a watch that is paused.
     pub fn resume(&mut self, id: WatchId) -> io::Result<()> {
-        self.gather(self.queue.shared.resumption(id)?);
-        Ok(())
+        let change = self.queue.shared.resumption(id)?;
+        change.map_or(Ok(()), |change| self.reconfigure(change))
     }
 
     /// Removes a watch. Its events stop at once, for every waiter.
@@ -118,8 +119,22 @@ impl Waiter {
     }
 
     #[inline]
+    fn reconfigure(&mut self, change: ukevent) -> io::Result<()> {
+        self.gather([change]);
+        if hears_clock(&change) {
+            self.send_changes()?;
+        }
+        Ok(())
+    }
+
+    #[inline]
     pub(super) fn gather(&mut self, changes: impl IntoIterator<Item = ukevent>) {
         self.note_gathering();
         self.changes.extend(changes);
     }
+}
+
+#[inline]
+fn hears_clock(change: &ukevent) -> bool {
+    change.req_flags & KEVENT_REQ_TIMER_CLOCK_SET != 0 && change.type_ == KEVENT_TIMER
 }

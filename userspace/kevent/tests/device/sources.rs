@@ -190,6 +190,32 @@ fn only_a_real_time_timer_reports_that_the_clock_was_set() -> Result {
 }
 
 #[test]
+fn a_waiters_timer_hears_of_a_clock_that_is_set_before_the_next_wait() -> Result {
+    let timer = || Watch::timer(Timer::every(60 * PATIENCE).reporting_clock_set());
+    let step_and_hear = |waiter: &mut kevent::Waiter, seconds| {
+        // SAFETY: a `timex` is integers, for which zero is valid.
+        let mut step: libc::timex = unsafe { std::mem::zeroed() };
+        (step.modes, step.time.tv_sec) = (libc::ADJ_SETOFFSET, seconds);
+        // SAFETY: it is readable and writable.
+        assert!(unsafe { libc::adjtimex(&mut step) } >= 0);
+        unpack!(Kind::Timer { clock_set, .. } = next(waiter).kind);
+        assert!(clock_set);
+    };
+    on_each_queue(|_, waiter| {
+        let id = waiter.add(timer(), 0)?;
+        step_and_hear(waiter, 1);
+        waiter.modify(id, timer())?;
+        step_and_hear(waiter, -1);
+        waiter.rearm(id)?;
+        step_and_hear(waiter, 1);
+        waiter.pause(id)?;
+        waiter.resume(id)?;
+        step_and_hear(waiter, -1);
+        Ok(())
+    })
+}
+
+#[test]
 fn timers_take_extreme_times() -> Result {
     on_each_queue(|queue, waiter| {
         queue.add(Watch::timer(Timer::every(Duration::MAX)), 0)?;

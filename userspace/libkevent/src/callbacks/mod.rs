@@ -34,10 +34,9 @@ pub struct Loop {
     stops: u64,
 }
 
-impl Loop {
-    fn state(&mut self) -> io::Result<&mut State> {
-        self.state.as_deref_mut().ok_or(error(libc::EBADF))
-    }
+fn state(this: Option<&mut Loop>) -> io::Result<&mut State> {
+    let state = required(this)?.state.as_deref_mut();
+    state.ok_or(error(libc::EBADF))
 }
 
 fn callback(handler: Option<Handler>, context: *mut c_void) -> io::Result<Callback> {
@@ -80,7 +79,7 @@ unsafe extern "C" fn kevent_loop_close(this: *mut Loop) {
 /// A buffer that `record` names must last as long as the watch.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn kevent_loop_watch(
-    this: &mut Loop,
+    this: Option<&mut Loop>,
     record: Option<&ukevent>,
     handler: Option<Handler>,
     context: *mut c_void,
@@ -88,13 +87,13 @@ unsafe extern "C" fn kevent_loop_watch(
     c_value(0, || {
         let (record, callback) = (required(record)?, callback(handler, context)?);
         // SAFETY: as the caller promises.
-        unsafe { this.state()?.watch(record, callback) }
+        unsafe { state(this)?.watch(record, callback) }
     })
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn kevent_loop_watch_path(
-    this: &mut Loop,
+    this: Option<&mut Loop>,
     dirfd: c_int,
     path: *const c_char,
     record: Option<&ukevent>,
@@ -103,7 +102,7 @@ extern "C" fn kevent_loop_watch_path(
     context: *mut c_void,
 ) -> u64 {
     c_value(0, || {
-        let state = this.state()?;
+        let state = state(this)?;
         let queue = state.queue.as_raw_fd();
         state.watch_at_once(required(record)?, callback(handler, context)?, |record| {
             // SAFETY: there is one path and one record.
@@ -115,7 +114,7 @@ extern "C" fn kevent_loop_watch_path(
 
 #[unsafe(no_mangle)]
 extern "C" fn kevent_loop_watch_handle(
-    this: &mut Loop,
+    this: Option<&mut Loop>,
     record: Option<&ukevent>,
     flags: c_int,
     client: Option<&mut MaybeUninit<c_int>>,
@@ -123,7 +122,7 @@ extern "C" fn kevent_loop_watch_handle(
     context: *mut c_void,
 ) -> u64 {
     c_value(0, || {
-        let (state, client) = (this.state()?, required(client)?);
+        let (state, client) = (state(this)?, required(client)?);
         // SAFETY: the loop keeps it open.
         let queue = unsafe { BorrowedFd::borrow_raw(state.queue.as_raw_fd()) };
         state.watch_at_once(required(record)?, callback(handler, context)?, |record| {
@@ -134,9 +133,12 @@ extern "C" fn kevent_loop_watch_handle(
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn kevent_loop_open_pool(this: &mut Loop, record: Option<&ukevent>) -> *const Pool {
+extern "C" fn kevent_loop_open_pool(
+    this: Option<&mut Loop>,
+    record: Option<&ukevent>,
+) -> *const Pool {
     c_value(ptr::null(), || {
-        let pool = this.state()?.open_pool(required(record)?)?;
+        let pool = state(this)?.open_pool(required(record)?)?;
         Ok(Arc::into_raw(pool))
     })
 }
@@ -146,22 +148,22 @@ extern "C" fn kevent_loop_open_pool(this: &mut Loop, record: Option<&ukevent>) -
 /// As for [`kevent_loop_watch`].
 #[unsafe(no_mangle)]
 unsafe extern "C" fn kevent_loop_modify(
-    this: &mut Loop,
+    this: Option<&mut Loop>,
     watch: u64,
     record: Option<&ukevent>,
 ) -> c_int {
     // SAFETY: as the caller promises.
-    c_call(|| unsafe { this.state()?.modify(watch, record) }.map(|()| 0))
+    c_call(|| unsafe { state(this)?.modify(watch, record) }.map(|()| 0))
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn kevent_loop_record(
-    this: &mut Loop,
+    this: Option<&mut Loop>,
     watch: u64,
     record: Option<&mut MaybeUninit<ukevent>>,
 ) -> c_int {
     c_call(|| {
-        let watch = this.state()?.get(watch)?;
+        let watch = state(this)?.get(watch)?;
         if let Some(record) = record {
             record.write(watch.record);
         }
@@ -170,72 +172,74 @@ extern "C" fn kevent_loop_record(
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn kevent_loop_ignore(this: &mut Loop, watch: u64) -> c_int {
-    c_call(|| this.state()?.ignore(watch).map(|()| 0))
+extern "C" fn kevent_loop_ignore(this: Option<&mut Loop>, watch: u64) -> c_int {
+    c_call(|| state(this)?.ignore(watch).map(|()| 0))
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn kevent_loop_ignore_fd(this: &mut Loop, fd: c_int) -> c_int {
-    c_call(|| Ok(this.state()?.ignore_descriptor(fd as u32)))
+extern "C" fn kevent_loop_ignore_fd(this: Option<&mut Loop>, fd: c_int) -> c_int {
+    c_call(|| Ok(state(this)?.ignore_descriptor(fd as u32)))
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn kevent_loop_flush(this: &mut Loop) -> c_int {
+extern "C" fn kevent_loop_flush(this: Option<&mut Loop>) -> c_int {
     c_call(|| {
-        let state = this.state()?;
+        let state = state(this)?;
         state.flush()?;
         Ok(state.has_events().into())
     })
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn kevent_loop_fd(this: &mut Loop) -> c_int {
-    c_call(|| Ok(this.state()?.queue.as_raw_fd() as usize))
+extern "C" fn kevent_loop_fd(this: Option<&mut Loop>) -> c_int {
+    c_call(|| Ok(state(this)?.queue.as_raw_fd() as usize))
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn kevent_loop_on_unhandled(
-    this: &mut Loop,
+    this: Option<&mut Loop>,
     handler: Option<Handler>,
     context: *mut c_void,
 ) {
-    if let Some(state) = &mut this.state {
+    if let Ok(state) = state(this) {
         state.unhandled = handler.map(|handler| Callback { handler, context });
     }
 }
 
-fn set_mode(this: &mut Loop, codes: u64, mode: Mode) -> c_int {
+fn set_mode(this: Option<&mut Loop>, codes: u64, mode: Mode) -> c_int {
     let set = |state: &mut State, token| state.set_mode(token, mode);
-    c_call(|| (this.state()?.for_messages(Codes::new(codes)?, set)).map(|()| 0))
+    c_call(|| (state(this)?.for_messages(Codes::new(codes)?, set)).map(|()| 0))
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn kevent_loop_hold_messages(this: &mut Loop, codes: u64) -> c_int {
+extern "C" fn kevent_loop_hold_messages(this: Option<&mut Loop>, codes: u64) -> c_int {
     set_mode(this, codes, Mode::Hold)
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn kevent_loop_drop_messages(this: &mut Loop, codes: u64) -> c_int {
+extern "C" fn kevent_loop_drop_messages(this: Option<&mut Loop>, codes: u64) -> c_int {
     set_mode(this, codes, Mode::Drop)
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn kevent_loop_resume_messages(this: &mut Loop, codes: u64) -> c_int {
+extern "C" fn kevent_loop_resume_messages(this: Option<&mut Loop>, codes: u64) -> c_int {
     set_mode(this, codes, Mode::Deliver)
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn kevent_loop_ignore_messages(this: &mut Loop, codes: u64) -> c_int {
+extern "C" fn kevent_loop_ignore_messages(this: Option<&mut Loop>, codes: u64) -> c_int {
     c_call(|| {
-        let state = this.state()?;
+        let state = state(this)?;
         state.for_messages(Codes::new(codes)?, State::ignore)?;
         Ok(0)
     })
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn kevent_loop_stop(this: &mut Loop) {
-    this.stops += 1;
+extern "C" fn kevent_loop_stop(this: Option<&mut Loop>) {
+    if let Some(this) = this {
+        this.stops += 1;
+    }
 }
 
 /// `CLOCK_MONOTONIC`.
@@ -298,8 +302,11 @@ unsafe fn one_round(this: *mut Loop, stops: u64, deadline: u64) -> c_int {
 ///
 /// # Safety
 ///
-/// `this` must be an open loop.
+/// `this` must be null or an open loop.
 unsafe fn within(this: *mut Loop, body: impl FnOnce(u64) -> c_int + Copy) -> c_int {
+    if this.is_null() {
+        return fail(libc::EFAULT);
+    }
     // SAFETY: it is open at first, and `depth` keeps it until the end.
     unsafe {
         (*this).depth += 1;
@@ -314,7 +321,7 @@ unsafe fn within(this: *mut Loop, body: impl FnOnce(u64) -> c_int + Copy) -> c_i
 
 /// # Safety
 ///
-/// `this` must be an open loop.
+/// `this` must be null or an open loop.
 #[unsafe(no_mangle)]
 unsafe extern "C-unwind" fn kevent_loop_yield(this: *mut Loop, timeout: u64) -> c_int {
     let deadline = match timeout {
@@ -327,7 +334,7 @@ unsafe extern "C-unwind" fn kevent_loop_yield(this: *mut Loop, timeout: u64) -> 
 
 /// # Safety
 ///
-/// `this` must be an open loop.
+/// `this` must be null or an open loop.
 #[unsafe(no_mangle)]
 unsafe extern "C-unwind" fn kevent_loop_run(this: *mut Loop) -> c_int {
     // SAFETY: as the caller promises; errno is the calling thread's.

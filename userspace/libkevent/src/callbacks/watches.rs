@@ -69,7 +69,7 @@ impl State {
         }
         self.make_room()?;
         self.insert(watch);
-        self.gather(token);
+        self.submit(token, record);
         Ok(token)
     }
 
@@ -148,9 +148,18 @@ impl State {
             self.release(token);
         }
         if can_gather {
-            self.gather(token);
+            self.submit(token, &new);
         }
         Ok(())
+    }
+
+    /// Gathers a watch's change, unless it would miss a setting of the clock meanwhile.
+    fn submit(&mut self, token: u64, record: &ukevent) {
+        self.gather(token);
+        if record.type_ == KEVENT_TIMER && record.req_flags & KEVENT_REQ_TIMER_CLOCK_SET != 0 {
+            // After a failure the change is still gathered, and the next yield tells.
+            let _ = self.flush();
+        }
     }
 
     pub fn ignore(&mut self, token: u64) -> io::Result<()> {
