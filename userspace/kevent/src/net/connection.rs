@@ -98,6 +98,7 @@ impl Connection {
 
     /// Has [`Idle`](super::Event::Idle) reported whenever nothing has been received
     /// for this long, counting from now. Data restarts it with no help; sends do not.
+    /// `None` turns it off. Zero does not: it is always due.
     pub fn set_idle_timeout(&self, timeout: impl Into<Option<Duration>>) -> io::Result<()> {
         let timeout = nanos(timeout.into());
         let mut state = self.state.borrow_mut();

@@ -43,6 +43,16 @@
 //! # Ok::<(), std::io::Error>(())
 //! ```
 //!
+//! # Clients, and messages
+//!
+//! A client connects as usual, and [adds](Reactor::add) its socket in the same way. Ask for
+//! the peer's address and set options such as `TCP_NODELAY` first: a [`Connection`] has only
+//! the descriptor.
+//!
+//! A buffer has whatever bytes had come, which may be half a line or several. Copy an
+//! unfinished one into a `Vec` of the connection's own, so that the buffer can return to the
+//! pool. For a last word, as at [`Idle`](Event::Idle), send it and drop the connection.
+//!
 //! # Peers that do not read
 //!
 //! What a socket has no room for waits in memory, and the connection reports

@@ -216,6 +216,12 @@ impl Watcher {
 
     /// Starts to watch a path. What is there already is not reported. Paths are independent: if
     /// two overlap, each reports the change.
+    ///
+    /// # Errors
+    ///
+    /// `NotFound` if nothing has the name, unless it is [followed](Options::follow). As with
+    /// [`std::fs`], the error does not name the path. Trouble further down a tree comes as a
+    /// [`Change::error`], so look at that field of each change.
     pub fn add(&mut self, path: impl AsRef<Path>, options: Options) -> io::Result<PathId> {
         self.add_root(path.as_ref(), options, None)
     }
