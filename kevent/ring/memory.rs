@@ -12,12 +12,7 @@ use core::{
     sync::atomic::{AtomicU32, AtomicU64},
 };
 use kernel::{
-    bindings,
-    error::to_result,
-    mm::virt::VmaNew,
-    page::PAGE_SIZE,
-    prelude::*,
-    sync::Arc,
+    bindings, error::to_result, mm::virt::VmaNew, page::PAGE_SIZE, prelude::*, sync::Arc,
     types::ForeignOwnable,
 };
 

@@ -190,15 +190,21 @@ TEST(a_change_that_fails_keeps_the_kevent)
 	ASSERT_EQ(NOTE_EXIT, awaited(kq).fflags);
 }
 
+#ifdef __aarch64__
+#define CALL_ROW "IPI1:"
+#else
+#define CALL_ROW "CAL:"
+#endif
+
 /* The interrupts that CPUs have sent each other to have a function called. */
 static long function_calls(void)
 {
 	static char text[16 * PAGE];
-	char *at = strstr(read_text("/proc/interrupts", text, sizeof(text)), "CAL:"), *end;
+	char *at = strstr(read_text("/proc/interrupts", text, sizeof(text)), CALL_ROW), *end;
 	long total = 0;
 
 	check(at);
-	for (at += 4; total += strtol(at, &end, 10), end != at; at = end)
+	for (at += strlen(CALL_ROW); total += strtol(at, &end, 10), end != at; at = end)
 		;
 	return total;
 }

@@ -48,7 +48,7 @@ TEST(descriptor_records_report_their_descriptor)
 
 	q = queue_of(kevent_init_file(dirty(), file, KEVENT_FILE_WRITTEN));
 	put_byte(file);
-	ASSERT_EQ(KEVENT_FILE_WRITTEN, next_event(q).event);
+	ASSERT_EQ(KEVENT_FILE_WRITTEN | KEVENT_FILE_EXTENDED, next_event(q).event);
 	ASSERT_EQ(EBADF, error_of(kevent_add(q, kevent_init_poll(dirty(), -1, EPOLLIN))));
 }
 
