@@ -260,13 +260,19 @@ TEST(timers_fire_by_deadline_and_then_by_age)
 static uint64_t timer_interrupts(void)
 {
 	FILE *file = fopen("/proc/interrupts", "r");
-	unsigned long long total = 0, count;
-	char word[64];
+	char *line = NULL, *at, *end;
+	uint64_t total = 0;
+	size_t size;
 
-	while (fscanf(file, "%63s", word) == 1 && strcmp(word, "LOC:"))
-		;
-	while (fscanf(file, "%llu", &count) == 1)
-		total += count;
+	while (getline(&line, &size, file) > 0) {
+		/* The row of x86, or of arm64. */
+		if (!strstr(line, "LOC:") && !strstr(line, "arch_timer"))
+			continue;
+		at = strchr(line, ':') + 1;
+		for (; total += strtoull(at, &end, 10), end != at; at = end)
+			;
+	}
+	free(line);
 	fclose(file);
 	check(total);
 	return total;

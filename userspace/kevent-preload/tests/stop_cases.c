@@ -148,6 +148,9 @@ TEST(a_handler_for_the_continue_ends_the_call)
 	}
 }
 
+#ifdef SYS_poll
+#define FIRST_TO_STAND_STILL 1
+
 /* Had it kept its time, it would never end this soon. A slow machine gets longer tries. */
 TEST(the_time_of_poll_runs_on_during_a_stop)
 {
@@ -163,10 +166,14 @@ TEST(the_time_of_poll_runs_on_during_a_stop)
 	}
 	EXPECT_TRUE(soon);
 }
+#else
+/* Here libc's poll is the kernel's ppoll. */
+#define FIRST_TO_STAND_STILL 0
+#endif
 
 TEST(the_time_of_the_others_stands_still)
 {
-	for (size_t i = 1; i < ARRAY_SIZE(resuming); i++) {
+	for (size_t i = FIRST_TO_STAND_STILL; i < ARRAY_SIZE(resuming); i++) {
 		bool stopped = false;
 
 		for (int millis = 100; !stopped; millis *= 2) {
