@@ -66,9 +66,12 @@ impl Counter {
         self.settle();
         let count = || clock::instructions(&mut *workload, self.meter.as_ref());
         let (instructions, reading) = self.icount.then(count).transpose()?.unzip();
+        let reading = reading.flatten();
+        // The clock also runs while the CPU is idle, as it is when inotify closes.
+        let executed = reading.as_ref().map(|it| meter::total(it).instructions);
         let mut cost = Cost {
-            instructions,
-            reading: reading.flatten(),
+            instructions: instructions.map(|clock| clock.min(executed.unwrap_or(clock))),
+            reading,
             syscalls: syscalls::per_operation(&mut *workload)?,
         };
         if let Some(bare) = bare {

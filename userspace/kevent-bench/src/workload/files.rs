@@ -64,10 +64,11 @@ pub fn watch<const KEVENT: bool>(paths: &[CString]) -> Result<File> {
 
 /// A file is written in each of a batch of directories, and the names are read.
 pub fn change<const KEVENT: bool>() -> Result<Box<dyn Workload>> {
-    let paths = directories(BATCH)?;
+    // The two are timed side by side, and neither may hear the other's writes.
+    let paths = &directories(2 * BATCH)?[usize::from(KEVENT) * BATCH..][..BATCH];
     let create = |path: &CString| Ok(File::create(format!("{}/changed.txt", path.to_str()?))?);
     let files = paths.iter().map(create).collect::<Result<Vec<_>>>()?;
-    let mut watcher = watch::<KEVENT>(&paths)?;
+    let mut watcher = watch::<KEVENT>(paths)?;
     let (mut events, mut names) = ([ukevent::default(); BATCH], [0; 4096]);
     Ok(Box::new(move || {
         files
