@@ -16,11 +16,9 @@
 #include <sys/select.h>
 #include <sys/time.h>
 #include <sys/types.h>
-/* The kernel's own versions of these two cannot be combined with them. */
-#ifndef _LINUX_FCNTL_H
-#include <fcntl.h>
-#endif
+/* The kernel's version cannot be combined with this one, so the first stands for both. */
 #ifndef _LINUX_EVENTPOLL_H
+#define _LINUX_EVENTPOLL_H
 #include <sys/epoll.h>
 #endif
 
@@ -30,9 +28,12 @@
 #include <linux/kevent.h>
 #pragma GCC diagnostic pop
 
-/* The C library hides these from a program in strict ISO C. */
+/* <fcntl.h> would rule out <linux/fcntl.h>, and hides two of these in strict ISO C. */
 #ifndef O_CLOEXEC
-#define O_CLOEXEC	EPOLL_CLOEXEC
+#define O_CLOEXEC	02000000
+#endif
+#ifndef O_NONBLOCK
+#define O_NONBLOCK	04000
 #endif
 #ifndef AT_FDCWD
 #define AT_FDCWD	(-100)

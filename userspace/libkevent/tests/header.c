@@ -2,6 +2,8 @@
 /* Compiled as strict C and C++: the header alone gives what its functions take. */
 #include <kevent.h>
 
+static int closes_on_exec(int fd);
+
 int main(void)
 {
 	int queue = kevent_open(O_CLOEXEC | O_NONBLOCK), bad = 0;
@@ -13,7 +15,7 @@ int main(void)
 	struct ukevent record;
 	event_descr_t ready;
 
-	bad |= fcntl(queue, F_GETFD) != FD_CLOEXEC;
+	bad |= !closes_on_exec(queue);
 	bad |= kevent_get_info(queue, &info);
 	kevent_init_poll(&record, -1, EPOLLIN | EPOLLOUT | EPOLLPRI | EPOLLRDHUP);
 	bad |= kevent_add(queue, &record) != -1 || errno != EBADF;
@@ -26,4 +28,12 @@ int main(void)
 	bad |= kevent_apply_and_get(queue, &changes, 0, 1, KEVENT_TIMEOUT_FOREVER, &record, 0, mask);
 	bad |= get_next_event(1, &ready, &no_time);
 	return bad != 0;
+}
+
+/* Only now, so that main() has had to do without it. */
+#include <fcntl.h>
+
+static int closes_on_exec(int fd)
+{
+	return fcntl(fd, F_GETFD) == FD_CLOEXEC;
 }
