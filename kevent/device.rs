@@ -5,7 +5,12 @@
 use crate::{
     calls,
     queue::Queue,
-    sys::{device::Device, fasync::Fasync, file::File, user::UserAddr},
+    sys::{
+        device::Device,
+        fasync::Fasync,
+        file::{Backlink, File},
+        user::UserAddr,
+    },
 };
 use kernel::{
     iov::{IovIterDest, IovIterSource},
@@ -15,9 +20,14 @@ use kernel::{
     sync::{Arc, ArcBorrow},
 };
 
-impl Device for Queue {
+// SAFETY: The backlink is a field.
+unsafe impl Device for Queue {
     fn open() -> Result<Arc<Self>> {
         Queue::open()
+    }
+
+    fn backlink(&self) -> &Backlink {
+        &self.file
     }
 
     #[inline]

@@ -104,14 +104,18 @@ static void stall_with_stale_report(struct stall *stall, int q, struct pair pair
 	drain_socket(pair.near, 2);
 }
 
-/* The queue's fdinfo would wait for the delivery. */
-static bool is_asleep(struct sleeper *sleeper)
+static bool is_in_state(pid_t tid, const char *state)
 {
-	pid_t tid = __atomic_load_n(&sleeper->tid, __ATOMIC_RELAXED);
 	char path[64], text[512];
 
 	snprintf(path, sizeof(path), "/proc/self/task/%d/stat", tid);
-	return tid && strstr(read_text(path, text, sizeof(text)), ") S ");
+	return tid && strstr(read_text(path, text, sizeof(text)), state);
+}
+
+/* The queue's fdinfo would wait for the delivery. */
+static bool is_asleep(struct sleeper *sleeper)
+{
+	return is_in_state(__atomic_load_n(&sleeper->tid, __ATOMIC_RELAXED), ") S ");
 }
 
 TEST_F(stalled, a_batch_waiter_that_found_a_report_stale_counts_the_next)
@@ -232,6 +236,46 @@ TEST_F(stalled, a_message_does_not_wait)
 	ASSERT_TRUE(returns(check(!send_message(q, receiver, 1, 8))));
 	ASSERT_EQ(7, stall_finish(&self->stall).ext[0]);
 	ASSERT_EQ(8, next_event(q).ext[0]);
+}
+
+struct late_add {
+	int q;
+	struct ukevent first;		/* a watch that is there already */
+	atomic_int tid;
+};
+
+/* Returns what the first watch has to show straight after an ADD of a second. */
+static void *add_and_look(void *argument)
+{
+	struct late_add *late = argument;
+	struct ukevent second = late->first;
+	int error;
+
+	second.user_u64 = 1;
+	late->tid = gettid();
+	error = add(late->q, second);
+	check(!error || error == EBADF);
+	return (void *)(long)(modify(late->q, late->first) != ENOENT || count_events(late->q));
+}
+
+/* An ADD that waits behind the delivery has the last reference, so a worker releases the file. */
+TEST_F(stalled, a_closed_file_is_silent_before_its_release)
+{
+	for (int round = 0; round < 8; round++) {
+		int fd = round % 2 ? counter(1) : queue_with(TIMER_REC(0, 1, 1));
+		struct late_add late = { queue_open(), POLL_IN_REC(fd) };
+		pthread_t adder;
+
+		ASSERT_TRUE(becomes_readable(fd));
+		watch(late.q, late.first);
+		stall_start(&self->stall, late.q);
+		adder = spawn(add_and_look, &late);
+		ASSERT_TRUE(eventually(is_in_state(late.tid, ") D ")));
+		close(fd);
+		stall_finish(&self->stall);
+		ASSERT_EQ(NULL, join(adder));
+		close(late.q);
+	}
 }
 
 TEST_HARNESS_MAIN

@@ -61,6 +61,7 @@ use crate::{
     sys::{
         cell::{scalar_enum, SetUnder, Unguarded},
         defer::Deferred,
+        file::Backlink,
         lock::class,
         registry::{self, Classes, Registry, Schema},
         task::Identity,
@@ -118,7 +119,7 @@ pub(crate) struct Shared {
     parked: SetUnder<State, u32>,
     dead: SetUnder<State, u32>,
     ring_mode: SetUnder<State, RingMode>,
-    closed: SetUnder<Table, bool>,
+    pub(crate) file: Backlink,
     /// Another queue has watched it.
     nested: Unguarded<bool>,
     /// The calls that [`State::calls`] lacks.
@@ -169,7 +170,7 @@ impl Queue {
             parked: SetUnder::new(0),
             dead: SetUnder::new(0),
             ring_mode: SetUnder::new(RingMode::None),
-            closed: SetUnder::new(false),
+            file: Backlink::new(),
             nested: Unguarded::new(false),
             calls: AtomicU64::new(0),
             serial: SERIAL.fetch_add(1, Ordering::Relaxed),
@@ -187,7 +188,6 @@ impl Queue {
     /// Drops every watch, after the last call. Outer queues may keep the empty shell for a while.
     pub(crate) fn close(&self) {
         let mut table = self.table_unkillable();
-        self.closed.set(&table, true);
         table.clear();
         let account = table.ledger_mut().take();
         drop(table);
@@ -205,7 +205,7 @@ impl Queue {
     }
 
     pub(crate) fn is_closed(&self) -> bool {
-        self.closed.get()
+        !self.file.is_open()
     }
 
     /// Whether a thread is asleep in a call on this queue.

@@ -7,8 +7,8 @@
 use super::{
     c,
     fasync::Fasync,
-    file::File,
-    fops::{data_of, Operations, Pollable},
+    file::{Backlink, File},
+    fops::{self, data_of, Operations, Pollable},
     user::UserAddr,
 };
 use core::{marker::PhantomData, ptr::NonNull};
@@ -28,8 +28,13 @@ const FMODE_NOWAIT: u32 = 1 << 27;
 const IOCB_NOWAIT: u32 = 1 << 3;
 
 /// What an open file of the device is.
-pub(crate) trait Device: Pollable {
+///
+/// # Safety
+///
+/// `backlink` gives the same one each time.
+pub(crate) unsafe trait Device: Pollable {
     fn open() -> Result<Arc<Self>>;
+    fn backlink(&self) -> &Backlink;
     fn ioctl(this: ArcBorrow<'_, Self>, file: &File, command: u32, at: UserAddr) -> Result<usize>;
     /// `may_wait` is false for a file that does not block, and for io_uring's first try.
     fn read(&self, to: &mut IovIterDest<'_>, may_wait: bool) -> Result<usize>;
@@ -61,6 +66,7 @@ impl<T: Device> Registration<T> {
         let mut operations = Operations::of::<T>();
         operations.gives_notice = false;
         operations.raw.open = Some(open::<T>);
+        operations.raw.release = Some(release::<T>);
         operations.raw.unlocked_ioctl = Some(ioctl::<T>);
         operations.raw.compat_ioctl = bindings::compat_ptr_ioctl;
         operations.raw.read_iter = Some(read::<T>);
@@ -133,11 +139,26 @@ unsafe extern "C" fn open<T: Device>(
         let data = T::open()?;
         // SAFETY: Nothing else uses the file yet. `stream_open` cannot fail, so `release` follows.
         unsafe {
+            data.backlink().set(File::from_raw(file));
             (*file).private_data = data.into_foreign();
             (*file).f_mode |= FMODE_NOWAIT;
             Ok(bindings::stream_open(inode, file))
         }
     })
+}
+
+/// # Safety
+///
+/// See the top of this file.
+unsafe extern "C" fn release<T: Device>(
+    inode: *mut bindings::inode,
+    file: *mut bindings::file,
+) -> c_int {
+    // SAFETY: The file has a `T` until the release that every file of ours gets.
+    unsafe {
+        data_of::<T>(file).backlink().clear();
+        fops::release::<T>(inode, file)
+    }
 }
 
 /// # Safety

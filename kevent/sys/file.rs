@@ -290,3 +290,33 @@ impl WeakFile {
         unsafe { FileRef::upgrade(self.0.as_ptr()) }
     }
 }
+
+/// Lets the data of a file tell whether that has references left. Its release can come later.
+///
+/// # Invariants
+///
+/// Cleared before the file is freed.
+pub(crate) struct Backlink(WeakFile);
+
+impl Backlink {
+    pub(crate) fn new() -> Self {
+        Self(WeakFile(AtomicPtr::default()))
+    }
+
+    /// # Safety
+    ///
+    /// It is cleared during the release of `file`.
+    pub(super) unsafe fn set(&self, file: &File) {
+        self.0 .0.store(file.as_ptr(), Ordering::Release);
+    }
+
+    pub(super) fn clear(&self) {
+        self.0.clear();
+    }
+
+    /// Works in any context.
+    pub(crate) fn is_open(&self) -> bool {
+        // SAFETY: The invariant.
+        unsafe { c::kevent_file_is_open(self.0 .0.as_ptr()) }
+    }
+}

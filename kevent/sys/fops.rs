@@ -125,7 +125,7 @@ unsafe extern "C" fn poll<T: Pollable>(
 /// # Safety
 ///
 /// See the top of this file.
-unsafe extern "C" fn release<T: Pollable>(
+pub(super) unsafe extern "C" fn release<T: Pollable>(
     _inode: *mut bindings::inode,
     file: *mut bindings::file,
 ) -> c_int {

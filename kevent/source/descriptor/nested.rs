@@ -97,6 +97,9 @@ impl Wake for Nested {
 impl Source for Nested {
     fn modify(&self, table: &Table, record: &Record) -> Result<u32> {
         check(record)?;
+        if self.is_closed() {
+            return Err(ENOENT);
+        }
         self.interest.reconfigure(table, self.watch(), record)?;
         Ok(self.ready_bits())
     }

@@ -38,6 +38,20 @@ struct file *kevent_file_get(struct file **weak)
 	return get_briefly(weak);
 }
 
+/* Whether kevent_file_get() would succeed. Works in any context. */
+bool kevent_file_is_open(struct file **weak)
+{
+	struct file *file;
+
+	guard(rcu)();
+	file = READ_ONCE(*weak);
+	if (!file || !file_count(file))
+		return false;
+	/* The count may have been that of the memory's next file. */
+	smp_rmb();
+	return READ_ONCE(*weak);
+}
+
 void kevent_file_put(struct file *file)
 {
 	put_briefly_held(file);
@@ -56,9 +70,14 @@ static bool is_anon(struct file *file)
 	return file->f_path.dentry->d_sb->s_magic == ANON_INODE_FS_MAGIC;
 }
 
-/* Anonymous files share one inode, and so would their tripwires. */
+/*
+ * Anonymous files share one inode, and so would their tripwires. No file takes
+ * one where unloading could not wait for a close that is preempted in our code.
+ */
 bool kevent_file_takes_tripwire(struct file *file)
 {
+	if (IS_ENABLED(CONFIG_PREEMPTION) && !IS_ENABLED(CONFIG_TASKS_RCU))
+		return false;
 	return !is_anon(file) && !file->f_op->lock;
 }
 

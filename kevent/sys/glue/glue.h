@@ -103,6 +103,7 @@ bool kevent_path_is_unmounted(const struct path *path);
 
 /* file.c */
 struct file *kevent_file_get(struct file **weak);
+bool kevent_file_is_open(struct file **weak);
 void kevent_file_put(struct file *file);
 void kevent_file_put_last(struct file *file);
 void kevent_file_notify(struct file *file);

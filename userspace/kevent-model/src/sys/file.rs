@@ -110,6 +110,9 @@ impl File {
         if self.closed.swap(true, SeqCst) {
             return;
         }
+        if let Some(queue) = self.data::<crate::queue::Queue>() {
+            queue.file.0.store(false, SeqCst);
+        }
         if self.references.get() != 0 {
             cpu::wait_until(|| self.references.get() == 0);
         }
@@ -117,6 +120,19 @@ impl File {
             anchor.closing();
         }
         self.data.pollable().release();
+    }
+}
+
+/// A queue's view of its file.
+pub(crate) struct Backlink(AtomicBool);
+
+impl Backlink {
+    pub(crate) fn new() -> Self {
+        Self(true.into())
+    }
+
+    pub(crate) fn is_open(&self) -> bool {
+        self.0.load(SeqCst)
     }
 }
 
