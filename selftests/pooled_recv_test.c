@@ -163,6 +163,32 @@ TEST(a_socket_that_polls_ready_and_gives_nothing_makes_nobody_spin)
 	ASSERT_FALSE(readable(pool.q));
 }
 
+/* The address as an allocator that tags its pointers would give it, where there are tags. */
+static void *tagged(void *memory)
+{
+#ifdef __aarch64__
+	must(prctl(PR_SET_TAGGED_ADDR_CTRL, PR_TAGGED_ADDR_ENABLE, 0, 0, 0));
+	return (void *)((uintptr_t)memory | 0x0bUL << 56);
+#else
+	return memory;
+#endif
+}
+
+TEST(an_empty_pool_with_a_tagged_address_makes_nobody_spin)
+{
+	struct pool pool = { .count = 1, .size = 8 };
+	struct pair pair;
+
+	pool.slots = tagged(map_anonymous(PAGE, PROT_READ | PROT_WRITE, MAP_PRIVATE));
+	pool.q = queue_with(POOL_REC(POOL_ID, pool.slots, pool.count, pool.size));
+	pair = pooled(&pool, unix_pair(), 0);
+	say(pair.far, "a");
+	ASSERT_EQ(0, count_events(pool.q));
+	ASSERT_FALSE(readable(pool.q));
+	hand_in(&pool, 0);
+	ASSERT_TRUE(receives(&pool, pair.near, "a"));
+}
+
 static void do_nothing(int signal)
 {
 }

@@ -43,7 +43,7 @@ struct kevent_provider {
 int kevent_provider_register(const struct kevent_provider *provider);
 void kevent_provider_unregister(const struct kevent_provider *provider);
 
-/* These four do not sleep, and may be called from an interrupt handler. */
+/* These four may be called wherever a spinlock_t can be taken, as in an interrupt handler. */
 void kevent_watch_raise(struct kevent_watch *watch, u32 bits, u64 data, u8 priority, u8 group);
 void kevent_watch_set_priority(struct kevent_watch *watch, u8 priority, u8 group);
 bool kevent_watch_withdraw(struct kevent_watch *watch);

@@ -290,11 +290,11 @@ unsafe extern "C" fn kevent_rs_raise(
     group: u8,
 ) {
     // While a MODIFY switches it on, the watch does not have its new bits yet.
-    let bits = if node.watch().is_enabled() {
-        bits & node.watch().event()
-    } else {
-        bits
-    };
+    let watch = node.watch();
+    let bits = watch.queue().lock(|_| match watch.is_enabled() {
+        true => bits & watch.event(),
+        false => bits,
+    });
     let accepted = bits != 0
         && node.raised.with(|raised| {
             if raised.closed == 0 {
@@ -304,9 +304,8 @@ unsafe extern "C" fn kevent_rs_raise(
             raised.closed == 0
         });
     if accepted {
-        node.watch()
-            .supply(Class::new(priority, group), Relay::LATER);
-        node.watch().raise(Relay::LATER);
+        watch.supply(Class::new(priority, group), Relay::LATER);
+        watch.raise(Relay::LATER);
     }
 }
 

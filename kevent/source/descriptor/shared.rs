@@ -146,6 +146,10 @@ impl Subscriber {
                 self.turn.set(false);
                 all.pass_on(self, held & !kept, anchor.relay);
             });
+        } else if self.interest.mask() != before {
+            // Not every waker has a barrier. One that missed the new interest has left this lock,
+            // so the poll sees what it was about.
+            anchor.all.with(|_| ());
         }
         let polled = self.latch(file.poll(self.interest.key()));
         Ok(self.start_over(self.interest.reported(watch, file, polled)))

@@ -94,11 +94,13 @@ fault:
 	return -EFAULT;
 }
 
+/* copy_from_user_nofault() would refuse an address with a tag. */
 s64 kevent_glance_word(const u32 __user *from)
 {
 	u32 word;
 
-	return copy_from_user_nofault(&word, from, sizeof(word)) ? (s64)-EFAULT : word;
+	guard(pagefault)();
+	return get_user(word, from) ? (s64)-EFAULT : word;
 }
 
 int kevent_clear_word(u32 __user *to)

@@ -216,6 +216,8 @@ bool kevent_pid_exited(struct pid *pid, int *status)
 	if (!READ_ONCE(task->exit_state) || atomic_read(&task->signal->live) ||
 	    !thread_group_empty(task))
 		return false;
+	/* The status was written before those. */
+	smp_rmb();
 	*status = task->signal->flags & SIGNAL_GROUP_EXIT ? task->signal->group_exit_code :
 							    task->exit_code;
 	return true;
