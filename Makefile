@@ -29,7 +29,7 @@ help: ## list these targets
 	@sed -n 's/^\([a-z-]*\):.* ## /\1\t/p' Makefile | expand -t 13
 	@echo
 	@echo 'run, vm, test and check take KDIR=dir, SERIES=7.2, ARCH=arm64 and'
-	@echo 'KERNEL=stock|rt|lean|debug|rt-debug.'
+	@echo 'KERNEL=stock|rt|lean|bare|debug|rt-debug.'
 
 run: ## boot a kernel in QEMU, by default Debian's, and run the demo
 	@scripts/module '$(kernel)'

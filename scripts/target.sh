@@ -1,9 +1,9 @@
 # SPDX-License-Identifier: GPL-2.0
 # shellcheck shell=bash disable=SC2034,SC2154 # a part of lib.sh
 # Which kernel a script works on. An argument names its flavour:
-#   stock, rt               Debian's
-#   lean, debug, rt-debug   built here, from scripts/config
-#   own                     the build tree in KEVENT_KDIR
+#   stock, rt                     Debian's
+#   lean, bare, debug, rt-debug   built here, from scripts/config
+#   own                           the build tree in KEVENT_KDIR
 # KEVENT_SERIES and KEVENT_ARCH choose among Debian's sources and architectures.
 
 reference_series=7.3
@@ -49,9 +49,9 @@ linux() { readlink -e "$linux_link"; }
 check_flavour() {
 	case $1 in
 	stock | rt) ;;
-	lean | debug | rt-debug) [[ $target_arch == amd64 ]] || die "the $1 kernel is only for amd64" ;;
+	lean | bare | debug | rt-debug) [[ $target_arch == amd64 ]] || die "the $1 kernel is only for amd64" ;;
 	own) [[ $own_tree ]] || die "the kernel 'own' needs KDIR" ;;
-	*) die "KERNEL must be stock, rt, lean, debug or rt-debug, not ${1@Q}" ;;
+	*) die "KERNEL must be stock, rt, lean, bare, debug or rt-debug, not ${1@Q}" ;;
 	esac
 }
 
@@ -67,7 +67,7 @@ fragment() {
 		/^CONFIG/ && !foreign' "$top/scripts/config/kevent.config"
 }
 
-# kernel_options lean|debug|rt-debug: what it adds to tinyconfig.
+# kernel_options lean|bare|debug|rt-debug: what it adds to tinyconfig. Later lines win.
 kernel_options() {
 	grep ^CONFIG "$top/scripts/config/base.config"
 	[[ $1 != rt-debug ]] || fragment all

@@ -9,7 +9,9 @@ CFLAGS += -O1 -Wall -Werror -pthread -I../uapi -isystem $(kselftests)
 CFLAGS += -D_FILE_OFFSET_BITS=64
 LDFLAGS += -static
 
-TEST_GEN_PROGS := $(basename $(wildcard *_test.c))
+# This one needs a kernel on which the others cannot run.
+TEST_GEN_PROGS_EXTENDED := bare_test
+TEST_GEN_PROGS := $(filter-out $(TEST_GEN_PROGS_EXTENDED),$(basename $(wildcard *_test.c)))
 LOCAL_HDRS := kevent_test.h $(wildcard helpers/*.h) ../uapi/linux/kevent.h
 
 include $(kselftests)/lib.mk
