@@ -71,6 +71,7 @@ fragment() {
 kernel_options() {
 	grep ^CONFIG "$top/scripts/config/base.config"
 	[[ $1 != rt-debug ]] || fragment all
+	[[ $1 != *debug ]] || grep ^CONFIG "$top/scripts/config/unused.config"
 	[[ $1 == lean ]] || grep ^CONFIG "$top/scripts/config/$1.config"
 }
 
