@@ -48,6 +48,8 @@ pub enum Target {
     Epoll(f64),
     /// This many times those of mio, which has epoll's place in the row.
     Mio(f64),
+    /// This many times those of inotify, likewise.
+    Inotify(f64),
     /// This many times those of the bare I/O.
     Bare(f64),
     /// This many times its own in another row.
@@ -274,14 +276,14 @@ pub const ROWS: &[Row] = &[
     Row {
         key: "file_change",
         title: "write + report, beside inotify",
-        target: Target::Peer(1.00),
+        target: Target::Inotify(1.00),
         bare: None,
         setup: with_epoll(files::change::<true>, files::change::<false>),
     },
     Row {
         key: "file_add",
         title: "watch 1 of 20,000 paths, beside inotify",
-        target: Target::Peer(1.00),
+        target: Target::Inotify(1.00),
         bare: None,
         setup: with_epoll(files::add::<true>, files::add::<false>),
     },

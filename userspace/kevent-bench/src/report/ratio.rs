@@ -22,7 +22,11 @@ pub fn contests(results: &Results) -> impl Iterator<Item = (&'static Row, &Figur
     measured(results).filter(|(row, figures)| {
         matches!(
             row.target,
-            Target::Peer(_) | Target::Epoll(_) | Target::Mio(_) | Target::Bare(_)
+            Target::Peer(_)
+                | Target::Epoll(_)
+                | Target::Mio(_)
+                | Target::Inotify(_)
+                | Target::Bare(_)
         ) && figures.instructions[Api::Kevent].is_some()
     })
 }
@@ -33,6 +37,7 @@ pub fn ratio(results: &Results, row: &Row) -> Option<Ratio> {
     let (against, base) = match row.target {
         Target::Epoll(_) => (Api::Epoll.name(), counts[Api::Epoll]?),
         Target::Mio(_) => ("mio", counts[Api::Epoll]?),
+        Target::Inotify(_) => ("inotify", counts[Api::Epoll]?),
         Target::Bare(_) => ("bare I/O", figures.bare_instructions?),
         Target::Row(_, key) => (key, results.rows.get(key)?.instructions[Api::Kevent]?),
         Target::Peer(_) | Target::Instructions(_) | Target::None => {

@@ -59,6 +59,7 @@ fn instructions(results: &Results) -> Table {
             Target::Peer(limit)
             | Target::Epoll(limit)
             | Target::Mio(limit)
+            | Target::Inotify(limit)
             | Target::Bare(limit)
             | Target::Row(limit, _) => (Some(decimal(limit)), ratio.map(|it| it.value <= limit)),
             Target::Instructions(limit) => (Some(format!("{limit} in all")), Some(kevent <= limit)),
