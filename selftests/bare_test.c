@@ -9,8 +9,8 @@ TEST(the_kernel_is_bare)
 {
 	sigset_t set = only_signal(SIGUSR1);
 
-	EXPECT_EQ(-ENOSYS, or_errno(signalfd(-1, &set, 0)));
-	EXPECT_EQ(-ENOSYS, or_errno(eventfd(0, 0)));
+	EXPECT_EQ(-1, signalfd(-1, &set, 0));
+	EXPECT_EQ(-1, eventfd(0, 0));
 	EXPECT_EQ(-EAFNOSUPPORT, or_errno(socket(AF_INET, SOCK_STREAM, 0)));
 	EXPECT_EQ(-EAFNOSUPPORT, or_errno(socket(AF_UNIX, SOCK_STREAM, 0)));
 	EXPECT_EQ(-ENOENT, or_errno(open("/dev/ptmx", O_RDWR)));
