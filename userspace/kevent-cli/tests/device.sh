@@ -40,6 +40,10 @@ kevent_info_shows_the_abi_and_limits() {
 	matches '^\{"abi_version":1,"types":\["socket","poll",.*"max_records":65536,.*\}$' "$(kevent info --json)"
 }
 
+kevent_info_has_a_name_for_every_type_and_flag() {
+	same '' "$(kevent info | grep -E '^(types|[a-z]+_flags) ' | grep -E '[ ,][0-9]')"
+}
+
 kevent_says_what_to_do_without_the_device() {
 	fails 1 'cannot open "/dev/kevent".*pass /dev/kevent in' without_device info
 	fails 1 'Permission denied.*usermod -aG kevent' without_access info
