@@ -216,7 +216,8 @@ TEST_F(bounds, nor_does_one_of_a_file_that_is_watched_while_open)
 	int q = queue_open(), cpu = must(sched_getcpu()), fd;
 	pid_t readers[2];
 
-	write_text(create("a"), "x");
+	/* A hole has no page, on whose lock the readers could meet. */
+	must(truncate(create("a"), 1));
 	fd = must(open("a", O_RDONLY));
 	for (int i = 0; i < 1000; i++)
 		watch(q, REC(KEVENT_FILE, fd, .user_u64 = i, .event = KEVENT_FILE_READ));
