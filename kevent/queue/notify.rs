@@ -73,8 +73,7 @@ impl News {
 const SIGNAL: u32 = 1 << 30;
 
 /// One wake-up of a file can raise any number of watches, with interrupts off. After this many,
-/// the pollers are woken once for the rest. On `PREEMPT_RT` interrupts are on, and there is no
-/// limit: deferred work would make urgent threads wait for one of the lowest real-time priority.
+/// the pollers are woken once for the rest.
 const MAX_DIRECT_WAKES: u32 = 32;
 
 #[pin_data]
@@ -161,8 +160,7 @@ impl Queue {
         let is_echo = relay & Relay::ONCE.0 == Relay::ONCE.0 && news & News::FIRST == 0;
         if news & News::POLLERS != 0 && !is_echo {
             let direct = || notifier.direct_wakes.fetch_add(1, Ordering::Relaxed);
-            let in_bounds = || cfg!(CONFIG_PREEMPT_RT) || direct() < MAX_DIRECT_WAKES;
-            if relay & Relay::DEFERRED == 0 && in_bounds() {
+            if relay & Relay::DEFERRED == 0 && direct() < MAX_DIRECT_WAKES {
                 notifier.wake(key, (relay & Relay::DEPTH) as u8);
             } else {
                 later |= key;
